@@ -8,8 +8,8 @@ from skmixed._design.spec import DesignSpec
 from skmixed._engine import families
 from skmixed._engine.arrays import Floats
 from skmixed._engine.likelihood import degeneracy
-from skmixed._engine.likelihood.fit import Estimate
 from skmixed._engine.likelihood.mode import CoefPrior, fit_fixed
+from skmixed._engine.likelihood.search import Estimate
 from skmixed._engine.problem import Problem
 from skmixed._engine.standardise import Standardised
 
