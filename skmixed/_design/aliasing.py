@@ -1,7 +1,9 @@
-"""Which columns of a design are linear combinations of earlier ones."""
+"""Which columns of a design are linear combinations of earlier ones, and what that hides."""
+
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, solve_triangular
 
 from skmixed._engine.arrays import Bools, Floats
 
@@ -10,10 +12,65 @@ _TOLERANCE = 1e-7
 # What rounding alone leaves of a column, as a share of its length.
 _ROUNDING = 1e-13
 _CHUNK_VALUES = 2**20
+# A new row may miss a tie by this many times what a training row, or the tolerance, does.
+_MARGIN = 10.0
 
 
-def independent_columns(matrix: Floats) -> Bools:
-    """Return which columns to keep: each that the kept ones before it do not span."""
+@dataclass(frozen=True)
+class NullSpace:
+    """The ties that held in every training row: ``dropped = kept @ ties``.
+
+    A row of the full design has the p kept columns, then the d dropped ones. It is estimable if
+    it keeps every tie, that is, if it is orthogonal to the columns of ``[-ties; I]``.
+
+    Attributes
+    ----------
+    ties : ndarray of shape (p, d)
+    slack : ndarray of shape (d,)
+        The miss that rounding explains in a typical row, in each dropped column's own units.
+    whitener : ndarray of shape (p, p)
+        The length of ``kept @ whitener`` says how many times a row magnifies that slack.
+    """
+
+    ties: Floats
+    slack: Floats
+    whitener: Floats
+
+    def broken(self, rows: Floats, *, contrasts: bool = False) -> Bools:
+        """Return which ties each row of the full design breaks, as (n, d); none if it has NaN.
+
+        With `contrasts` the rows are any linear functions, and their scale does not matter.
+        """
+        kept, dropped = np.hsplit(rows, [len(self.ties)])
+        miss = np.abs(dropped - kept @ self.ties)
+        broken = miss > (0.0 if contrasts else self.slack)
+        at = np.flatnonzero(broken.any(axis=1))
+        reach = np.linalg.norm(kept[at] @ self.whitener, axis=1, keepdims=True)
+        broken[at] &= miss[at] > reach * self.slack
+        return broken
+
+
+def null_space(kept: Floats, dropped: Floats, spread: Floats) -> NullSpace:
+    """Find how the dropped columns, whose sds are `spread`, follow from the kept ones."""
+    n_rows, p = kept.shape
+    triangle = np.empty((0, p + dropped.shape[1]))
+    step = max(_CHUNK_VALUES // triangle.shape[1], 4 * triangle.shape[1])
+    chunks = [slice(start, start + step) for start in range(0, n_rows, step)]
+    for at in chunks:
+        block = np.hstack([kept[at], dropped[at]]) / np.sqrt(n_rows)
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"))
+    ties = solve_triangular(triangle[:p, :p], triangle[:p, p:])
+    miss = np.max([np.abs(dropped[at] - kept[at] @ ties).max(axis=0) for at in chunks], axis=0)
+    rounding = _ROUNDING * np.linalg.norm(triangle[:, :p], axis=0) @ np.abs(ties)
+    slack = _MARGIN * np.maximum(miss, _TOLERANCE * spread) + rounding
+    return NullSpace(ties, slack, solve_triangular(triangle[:p, :p], np.eye(p)))
+
+
+def independent_columns(matrix: Floats, most_spread: Floats | None = None) -> Bools:
+    """Return which columns to keep: each that the kept ones before it do not span.
+
+    `most_spread` caps the sds against which what is left of each column is judged.
+    """
     n_rows, n_columns = matrix.shape
     if n_columns == 0 or _is_clearly_full_rank(matrix):
         return np.ones(n_columns, bool)
@@ -28,6 +85,8 @@ def independent_columns(matrix: Floats) -> Bools:
     # The columns in an orthonormal basis whose first vector is the constant.
     columns = np.vstack([np.sqrt(n_rows) * mean, triangle]).T.copy()
     spread, length = np.linalg.norm(triangle, axis=0), np.linalg.norm(columns, axis=1)
+    if most_spread is not None:
+        spread = np.minimum(spread, np.sqrt(n_rows) * most_spread / scale)
     floor = np.maximum(_TOLERANCE * spread, _ROUNDING * length)
     keep, basis, rank = np.zeros(n_columns, bool), np.empty_like(columns), 0
     for j, column in enumerate(columns):

@@ -7,14 +7,14 @@ because a small fit would otherwise spend most of its time on them.
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
-from skmixed._design.aliasing import independent_columns
+from skmixed._design.aliasing import NullSpace, independent_columns, null_space
 from skmixed._design.expressions import Evaluator
 from skmixed._design.factors import as_labels, level_position
 from skmixed._design.formula import (
@@ -79,6 +79,10 @@ class TermsSpec:
         For each column, the (input, column of that input) pairs that multiply to give it.
     state : dict
         What the transforms learned.
+    dropped_products : list of tuple
+        The `products` of the dropped columns.
+    null_space : NullSpace or None
+        None if nothing was dropped, or if the model was saved without it.
     """
 
     names: list[str]
@@ -88,6 +92,14 @@ class TermsSpec:
     inputs: list[InputSpec]
     products: list[tuple[tuple[int, int], ...]]
     state: dict[str, Any]
+    dropped_products: list[tuple[tuple[int, int], ...]] = field(default_factory=list)
+    null_space: NullSpace | None = None
+
+    def build_full(self, frame: Any, context: Any = None) -> Floats:
+        """Return the rows that `null_space` judges: the columns of `build`, then the dropped."""
+        names = self.names + self.dropped[: len(self.dropped_products)]
+        full = replace(self, names=names, products=self.products + self.dropped_products)
+        return full.build(frame, context)
 
     def build(self, frame: Any, context: Any = None) -> Floats:
         """Return the column-major matrix of new data, NaN in each row with a missing value."""
@@ -184,11 +196,18 @@ def learn_terms(
     _check_columns(names, matrix, what)
 
     keep = independent_columns(matrix) if drop_aliased else np.ones(len(names), bool)
+    spread, space = np.zeros(len(names)), None
+    if not keep.all():
+        spread = _spreads(inputs, arrays, products, matrix)
+        if any(len(products[j]) > 1 and spread[j] for j in np.flatnonzero(~keep)):
+            keep = independent_columns(matrix, spread)
     dropped = [name for name, kept in zip(names, keep, strict=True) if not kept]
+    lost = [products[j] for j in np.flatnonzero(~keep)]
     if dropped:
-        matrix = np.asfortranarray(matrix[:, keep])
         if len(names) > n_obs and keep.sum() >= n_obs:
             raise too_few_rows(n_obs, len(names), what)
+        matrix, aliased = np.asfortranarray(matrix[:, keep]), matrix[:, ~keep]
+        space = null_space(matrix, aliased, spread[~keep])
         warn(
             f"Dropped {len(dropped)} aliased column(s) from {what}: {listing(dropped, 10)}. Each "
             "is constant, an empty cell of an interaction, or a combination of earlier columns."
@@ -198,7 +217,19 @@ def learn_terms(
     for new, old in enumerate(kept):
         columns.setdefault(owners[old], []).append(new)
     names, products = [names[j] for j in kept], [products[j] for j in kept]
-    return TermsSpec(names, columns, variables, dropped, inputs, products, state), matrix
+    spec = TermsSpec(names, columns, variables, dropped, inputs, products, state, lost, space)
+    return spec, matrix
+
+
+def _spreads(inputs: list[InputSpec], values: list[Any], products: Any, matrix: Floats) -> Floats:
+    """Return the columns' sds, less what an interaction owes to its numbers' distance from 0."""
+    pairs = zip(inputs, values, strict=True)
+    centred = [each - each.mean(axis=0) if spec.levels is None else each for spec, each in pairs]
+    spreads = [
+        np.fmin(column.std(), _multiply(inputs, centred, [product], len(column)).std())
+        for column, product in zip(matrix.T, products, strict=True)
+    ]
+    return np.array(spreads)
 
 
 def too_few_rows(n_obs: float, n_columns: int, what: str) -> ValueError:
@@ -311,8 +342,8 @@ def _code(node: Node, value: Any) -> tuple[InputSpec, dict[bool, list[tuple[int,
             ) from error
         pattern = contrast.get_factor_format(levels)
         reduced = [
-            (len(levels) + j, pattern.format(name=name, field=field))
-            for j, field in enumerate(coding.columns)
+            (len(levels) + j, pattern.format(name=name, field=each))
+            for j, each in enumerate(coding.columns)
         ]
     return InputSpec(text, levels, matrix), {False: full, True: reduced}
 

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skmixed._design.aliasing import NullSpace
 from skmixed._design.domain_arguments import OutcomeGroups
 from skmixed._design.domains import DomainSpec
 from skmixed._design.dropout import DropoutSpec
@@ -48,6 +49,7 @@ _RECORDS: dict[str, Any] = {
     "GroupSpec": GroupSpec,
     "InputSpec": InputSpec,
     "MixedFit": MixedFit,
+    "NullSpace": NullSpace,
     "OutcomeGroups": OutcomeGroups,
     "OutcomeSpec": OutcomeSpec,
     "Parameters": Parameters,
