@@ -52,7 +52,8 @@ def log_density(
     starts = run_starts(pair_codes(blocks[0] if chain else units.unit, units.outcome)[order])
     # A cell is one outcome's rows in an innermost level.
     first, cells = order[starts], len(starts)
-    gather = sparse.csr_matrix((units.size[order], order, np.append(starts, n)), (cells, n))
+    strength = (units.size * units.weight)[order]
+    gather = sparse.csr_matrix((strength, order, np.append(starts, n)), (cells, n))
     parts = [np.where(units.codes[f][:, None] < 0, 0.0, units.Z[f]) for f, _ in chain]
     Z = np.hstack([np.empty((n, 0)), *parts])
     K = Z.shape[1]
@@ -70,8 +71,9 @@ def log_density(
         merges.append(_adder(heads, len(at)))
         at = at[heads]
     counts = np.zeros((dispersion.shape[1], len(at)))
-    np.add.at(counts, (units.outcome, units.unit), 1.0)
-    total = np.log(2 * np.pi * dispersion) @ counts - np.bincount(units.unit, np.log(units.size))
+    np.add.at(counts, (units.outcome, units.unit), units.weight)
+    total = np.log(2 * np.pi * dispersion) @ counts
+    total -= np.bincount(units.unit, units.weight * np.log(units.size))
 
     root = joint_root([roots[f] for f, _ in chain], n_draws)
     step = max(1, _WORKING_VALUES // max(cost, cells * (K + 1) ** 2))

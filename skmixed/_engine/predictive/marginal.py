@@ -67,16 +67,17 @@ def _free_terms(units: Units, latent: Floats, dispersion: Floats, offset: Offset
     step = max(1, _HELD // len(latent))
     for j, (family, link) in enumerate(zip(units.families, units.links, strict=True)):
         rows = np.flatnonzero(units.outcome == j)
-        y, size, ones = floats(units.y[rows]), floats(units.size[rows]), np.ones(len(rows))
+        columns = units.y, units.size, units.weight
+        y, size, weight = (floats(each[rows]) for each in columns)
         free = rows[~latent[rows]]
-        observed = floats(units.y[free]), floats(units.size[free]), ones
+        observed = [floats(each[free]) for each in columns]
         terms = np.empty((4, len(free)))
         for start in range(0, n_draws, step):
             draws = slice(start, start + step)
             phis = dispersion[draws, j].tolist()
             constants = np.empty((len(phis) if family in HAS_DISPERSION else 1, len(rows)))
             for phi, out in zip(phis, constants, strict=False):
-                log_constant(family, phi, y, size, ones, out)
+                log_constant(family, phi, y, size, weight, out)
             total[draws] += _sum_by(constants, units.unit[rows], count)
             if len(free):
                 values = floats(offset(draws)[:, free])

@@ -23,7 +23,6 @@ class Newton(NamedTuple):
 
     load: Floats
     eta: Floats
-    ones: Floats
     terms: Floats
     u: Floats
     step: Floats
@@ -39,7 +38,6 @@ class Newton(NamedTuple):
         return cls(
             load=np.zeros((n, layout.Z.shape[1])),
             eta=np.zeros(n),
-            ones=np.ones(n),
             terms=np.zeros((4, n)),
             u=np.zeros(d),
             step=np.zeros(d),
@@ -72,8 +70,8 @@ def _objective(data: Layout, c: int, offset: Floats, phi: Floats, work: Newton) 
         while stop < end and data.outcome[stop] == o:
             stop += 1
         y, size, run = data.y[i:stop], data.size[i:stop], eta[i - row0 :]
-        family, link = data.families[o], data.links[o]
-        total += row_terms(family, link, phi[o], y, size, work.ones, run, work.terms, i - row0)
+        family, link, weight = data.families[o], data.links[o], data.weight[i:stop]
+        total += row_terms(family, link, phi[o], y, size, weight, run, work.terms, i - row0)
         i = stop
     return total
 

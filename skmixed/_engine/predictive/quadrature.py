@@ -92,8 +92,9 @@ def _tabulate(
     for i in range(data.leaf_rows[leaf], end):
         eta, y, size = batch[0, filled:], batch[1, filled:], batch[2, filled:]
         centre, response, trials = work.eta[i - row0], data.y[i], data.size[i]
+        weight, frequency = batch[3, filled:], data.weight[i]
         for n in range(points):
-            eta[n], y[n], size[n] = centre, response, trials
+            eta[n], y[n], size[n], weight[n] = centre, response, trials, frequency
         for a in range(data.columns.shape[1]):
             at, value = data.columns[i, a], work.load[i - row0, a]
             if at >= 0 and value != 0.0:

@@ -21,6 +21,8 @@ class Units:
     Attributes
     ----------
     y, size, outcome : ndarray of shape (n,)
+    weight : ndarray of shape (n,)
+        The power to which each row's likelihood is raised.
     unit : ndarray of shape (n,)
         Each row's unit, from 0 with none empty.
     Z : tuple of ndarray of shape (n, k)
@@ -32,6 +34,7 @@ class Units:
 
     y: Floats
     size: Floats
+    weight: Floats
     outcome: Ints
     unit: Ints
     Z: tuple[Floats, ...]
@@ -50,6 +53,7 @@ class Units:
             self,
             y=self.y[at],
             size=self.size[at],
+            weight=self.weight[at],
             outcome=self.outcome[at],
             unit=self.unit[at],
             Z=tuple(z[at] for z in self.Z),
@@ -97,7 +101,7 @@ class Layout(NamedTuple):
 
     Attributes
     ----------
-    y, size, outcome : ndarray of shape (n,)
+    y, size, weight, outcome : ndarray of shape (n,)
     anchor : ndarray of shape (n,)
         A linear predictor under which the row is possible.
     Z : ndarray of shape (n, K)
@@ -116,6 +120,7 @@ class Layout(NamedTuple):
 
     y: Floats
     size: Floats
+    weight: Floats
     outcome: Ints
     anchor: Floats
     Z: Floats
@@ -193,6 +198,7 @@ def arrange(units: Units, *, collapse: bool) -> tuple[Layout, Ints]:
     layout = Layout(
         y=floats(units.y[order]),
         size=floats(units.size[order]),
+        weight=floats(units.weight[order]),
         outcome=ints(units.outcome[order]),
         anchor=_anchors(units)[order],
         Z=floats(np.where(columns < 0, 0.0, np.hstack(units.Z))[order]),

@@ -25,7 +25,7 @@ class Rows:
     ----------
     position, outcome : ndarray of shape (n,)
         The input row and the outcome.
-    y, size, offset : ndarray of shape (n,)
+    y, size, weight, offset : ndarray of shape (n,)
     X : ndarray of shape (n, p)
     Z, codes, sources : tuple of ndarray
         For each factor: its terms, the level, and the effect's source.
@@ -40,6 +40,7 @@ class Rows:
     outcome: Ints
     y: Floats
     size: Floats
+    weight: Floats
     offset: Floats
     X: Floats
     Z: tuple[Floats, ...]
@@ -55,7 +56,7 @@ class Rows:
 
     def take(self, at: Ints | slice) -> "Rows":
         """Return some of the entries."""
-        arrays = ("position", "outcome", "y", "size", "offset", "X")
+        arrays = ("position", "outcome", "y", "size", "weight", "offset", "X")
         changes: dict[str, Any] = {name: getattr(self, name)[at] for name in arrays}
         for name in ("Z", "codes", "sources"):
             changes[name] = tuple(each[at] for each in getattr(self, name))
@@ -68,7 +69,7 @@ class Rows:
     def joined(self, other: "Rows") -> "Rows":
         """Return these entries followed by the others."""
         changes: dict[str, Any] = {}
-        for name in ("position", "outcome", "y", "size", "offset", "X"):
+        for name in ("position", "outcome", "y", "size", "weight", "offset", "X"):
             changes[name] = np.concatenate([getattr(self, name), getattr(other, name)])
         for name in ("Z", "codes", "sources"):
             pairs = zip(getattr(self, name), getattr(other, name), strict=True)
@@ -97,9 +98,8 @@ class Rows:
             np.where((sources == GIVEN) | (sources == AVERAGED), codes, -1)
             for codes, sources in zip(self.codes, self.sources, strict=True)
         )
-        return Units(
-            self.y, self.size, self.outcome, unit, self.Z, codes, self.families, self.links
-        )
+        observed = self.y, self.size, self.weight, self.outcome
+        return Units(*observed, unit, self.Z, codes, self.families, self.links)
 
     def blank(self, *shape: int) -> Floats:
         """Return NaN of shape (input rows, outcomes, ...)."""
@@ -203,6 +203,7 @@ def _read(spec: DesignSpec, context: Any, table: Table, y: Any, effects: str, ne
         outcome=np.repeat(np.arange(count), n),
         y=problem.y,
         size=problem.size,
+        weight=problem.weight,
         offset=problem.offset,
         X=problem.X,
         Z=tuple(factor.Z for factor in problem.factors),
