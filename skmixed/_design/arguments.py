@@ -5,6 +5,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from sklearn.utils import check_random_state
 
 
 def check_option(name: str, value: Any, options: Sequence[Any]) -> None:
@@ -35,13 +36,16 @@ def tail_probability(level: float) -> float:
 
 
 def seed_sequence(random_state: Any) -> np.random.SeedSequence:
-    """Turn any of scikit-learn's or NumPy's random states into a seed."""
+    """Turn any of scikit-learn's or NumPy's random states into a seed.
+
+    None draws from NumPy's global state, so it follows ``np.random.seed``.
+    """
+    if random_state is None:
+        random_state = check_random_state(None)
     if isinstance(random_state, np.random.RandomState):
         return np.random.SeedSequence(random_state.randint(2**31 - 1, size=4).tolist())
     if isinstance(random_state, np.random.Generator):
         return np.random.SeedSequence(random_state.integers(2**31 - 1, size=4).tolist())
-    if random_state is None:
-        return np.random.SeedSequence()
     if isinstance(random_state, Integral) and int(random_state) >= 0:
         return np.random.SeedSequence(int(random_state))
     raise ValueError(

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from scipy import special
+from sklearn.utils import check_random_state
 
 from skmixed._engine import priors as engine
 from skmixed._engine.arrays import Floats
@@ -67,8 +68,8 @@ class ClosedForm(CovariancePrior):
         ndarray of shape (*size, dim, dim)
             The draws.
         """
-        if isinstance(random_state, np.random.RandomState):
-            random_state = random_state.randint(2**31 - 1, size=4)
+        if random_state is None or isinstance(random_state, np.random.RandomState):
+            random_state = check_random_state(random_state).randint(2**31 - 1, size=4)
         dim = self._dim() if dim is None else dim
         if not isinstance(dim, Integral) or dim < 1:
             raise ValueError(f"dim must be a positive whole number; got {dim!r}.")
