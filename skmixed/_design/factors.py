@@ -14,7 +14,8 @@ from skmixed._design.labels import (
     read_labels,
     text_error,
 )
-from skmixed._design.messages import listing
+from skmixed._design.messages import listing, warn
+from skmixed._design.spellings import near_misses, warn_if_doubtful
 from skmixed._design.transforms import Basis, Memory, as_numbers, check_size, one_column
 from skmixed._engine.arrays import Bools, Floats
 
@@ -38,7 +39,12 @@ def _constants(values: Any) -> list[Any]:
 
 def is_in(x: Any, values: Any) -> Bools:
     """Tell which rows have one of the values."""
-    return as_labels(x).positions_in(list(dict.fromkeys(_constants(values)))) >= 0
+    labels, wanted = as_labels(x), list(dict.fromkeys(_constants(values)))
+    found = match_levels(labels.levels, wanted) >= 0
+    others = [level for level, same in zip(labels.levels, found, strict=True) if not same]
+    if near := near_misses(others, wanted, "the formula's"):
+        warn(f"{labels.name!r} has labels that count as unequal, but {near}.")
+    return np.append(found, False)[labels.codes]
 
 
 def level_position(level: Any, levels: list[Any]) -> int:
@@ -125,6 +131,8 @@ def interaction(memory: Memory, *columns: Any, drop: bool = True, sep: str = "."
     parts = [as_labels(column).used() for column in columns]
     if any((part.codes < 0).any() for part in parts):
         raise ValueError("A value is missing.")
+    for part in parts if memory.learning else ():
+        warn_if_doubtful(part.name, part.levels)
     known = memory.state.setdefault("levels", [part.levels for part in parts])
     codes, example = combine_codes(
         [part.codes for part in parts[::-1]], [len(part.levels) for part in parts[::-1]]
@@ -179,6 +187,8 @@ def as_numeric(memory: Memory, x: Any) -> Floats:
 def dummy(memory: Memory, x: Any, levelsToKeep: Any = None) -> Any:
     """Return lme4's indicators of the given levels, or of all but the first."""
     labels = as_labels(x).used()
+    if memory.learning:
+        warn_if_doubtful(labels.name, labels.levels)
     known = memory.state.setdefault("levels", labels.levels)
     wanted = known[1:] if levelsToKeep is None else _constants(levelsToKeep)
     check_size(len(labels.codes), len(wanted), "It")

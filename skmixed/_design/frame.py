@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 from scipy.sparse import issparse
@@ -26,24 +27,40 @@ __all__ = [
     "numeric_column",
     "read_weights",
     "report_missing",
+    "to_pandas",
 ]
 
 _FLOATING = ("floating", "mixed-integer-float")
+_WIDE = (nw.Int128, nw.UInt128, nw.Unknown)
 
 
-def _is_polars(data: Any) -> bool:
-    return type(data).__module__.partition(".")[0] == "polars"
+def to_pandas(data: Any) -> Any:
+    """Return another library's frame or column as pandas, and anything else as it is."""
+    if isinstance(data, pd.DataFrame | pd.Series | np.ndarray):
+        return data
+    wrapped = nw.from_native(data, allow_series=True, pass_through=True)
+    if isinstance(wrapped, nw.LazyFrame):
+        raise ValueError("X is a lazy frame. Call its collect() first.")
+    if isinstance(wrapped, nw.Series | nw.DataFrame) and wrapped.implementation.is_polars():
+        # The conversion that polars has would need pyarrow.
+        if isinstance(wrapped, nw.Series):
+            return _column(wrapped)
+        return pd.DataFrame({name: _column(wrapped[name]) for name in wrapped.columns}, copy=False)
+    # Arrow's own restores the pandas types that it remembers, such as periods.
+    is_table = hasattr(data, "columns") or hasattr(data, "null_count")
+    return data.to_pandas() if is_table and hasattr(data, "to_pandas") else data
 
 
-def from_polars(column: Any) -> pd.Series:
-    """Convert a polars Series; its own `to_pandas` would need pyarrow."""
+def _column(column: Any) -> pd.Series:
     dtype = column.dtype
-    if type(dtype).__name__ in ("Enum", "Categorical"):
+    if dtype == nw.Enum or dtype == nw.Categorical:
         # Only an Enum declares an order.
-        order = dtype.categories.to_list() if type(dtype).__name__ == "Enum" else None
+        order = getattr(dtype, "categories", None)
         values = pd.Categorical(column.to_list(), order, ordered=order is not None)
-    elif dtype.is_nested() or (dtype.is_integer() and (column.null_count() or "128" in str(dtype))):
+    elif dtype.is_nested() or dtype in _WIDE or (dtype.is_integer() and column.null_count()):
         values = np.fromiter(column.to_list(), object, len(column))
+    elif zone := getattr(dtype, "time_zone", None):
+        values = pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(zone)
     else:
         values = column.to_numpy()
     return pd.Series(values, name=column.name or None)
@@ -72,18 +89,13 @@ def as_frame(X: Any, *, numeric: bool = False) -> pd.DataFrame:
     """
     if isinstance(X, Table):
         return X.frame if X.rows is None else X.frame.iloc[X.rows].reset_index(drop=True)
+    X = to_pandas(X)
     if isinstance(X, pd.DataFrame):
         frame = X.copy(deep=False)
-    elif _is_polars(X) and hasattr(X, "collect"):
-        raise ValueError("X is a lazy frame. Call its collect() first.")
-    elif _is_polars(X) and hasattr(X, "get_columns"):
-        frame = pd.DataFrame({each.name: from_polars(each) for each in X.get_columns()}, copy=False)
     elif isinstance(X, Mapping) and not issparse(X):
-        frame = pd.DataFrame({name: pd.Series(values).array for name, values in X.items()})
+        frame = pd.DataFrame({name: pd.Series(to_pandas(each)).array for name, each in X.items()})
     elif _has_fields(X):
         frame = pd.DataFrame(X)
-    elif hasattr(X, "to_pandas") and hasattr(X, "columns"):
-        frame = X.to_pandas()
     elif X is None or isinstance(X, str):
         raise ValueError(f"X must be a data frame or a two-dimensional array; got {X!r}.")
     else:

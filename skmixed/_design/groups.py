@@ -5,14 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from skmixed._design.frame import Table, as_table
-from skmixed._design.labels import Labels, combine_codes, fold, match_levels, warn_if_alike
+from skmixed._design.labels import Labels, combine_codes, match_levels
 from skmixed._design.messages import listing, warn
+from skmixed._design.spellings import meaning, near_misses, warn_if_doubtful
 from skmixed._engine.arrays import Ints
 
-# What exports and `astype(str)` write for a missing label. "NA" and "none" are often real ones.
-_MARKS = frozenset({".", "?", "nan", "NaN", "NaT", "<NA>", "N/A", "n/a", "#N/A", "NULL"})
+_TYPED = (pd.Timestamp, pd.Timedelta, pd.Period, pd.Interval)
 
 
 @dataclass(frozen=True)
@@ -28,12 +29,15 @@ class GroupSpec:
         Each column's labels.
     combinations : ndarray of shape (n_levels, columns), or None for one column
         Each group's position in those lists.
+    keeps_zones : bool
+        False in a model saved by 0.1.0, which held the zoned times of a polars frame as plain UTC.
     """
 
     name: str
     columns: list[str]
     levels: list[list[Any]]
     combinations: Ints | None
+    keeps_zones: bool = False
 
     @property
     def n_levels(self) -> int:
@@ -61,9 +65,10 @@ class GroupSpec:
         present = np.ones(len(table), bool)
         for name, known in zip(self.columns, self.levels, strict=True):
             labels = table.labels(name).used()
-            found = match_levels(labels.levels, known)
+            found = match_levels(self._comparable(labels.levels, known), known)
             unseen = np.flatnonzero(found < 0)
-            _warn_if_nearly_known(name, [labels.levels[i] for i in unseen], known)
+            if near := near_misses([labels.levels[i] for i in unseen], known):
+                warn(f"{name!r} has labels that count as unseen groups, but {near}.")
             _warn_if_rounded(table, labels)
             if 0 < len(unseen) == len(found):
                 _warn_if_other_kind(name, labels.levels, known)
@@ -86,17 +91,11 @@ class GroupSpec:
         codes[~present] = count + np.arange(len(table) - present.sum())
         return codes
 
-
-def _warn_if_nearly_known(name: str, unseen: list[Any], known: list[Any]) -> None:
-    if unseen and isinstance(unseen[0], str) and isinstance(known[0], str):
-        folded = {fold(level): level for level in known}
-        alike = [level for level in unseen if fold(level) in folded]
-        if alike:
-            warn(
-                f"{name!r} has labels that count as unseen groups, but differ only by case or "
-                f"outer spaces from training labels: {listing(alike)} against "
-                f"{listing(folded[fold(level)] for level in alike)}."
-            )
+    def _comparable(self, levels: list[Any], known: list[Any]) -> list[Any]:
+        is_naive = isinstance(known[0], pd.Timestamp) and known[0].tzinfo is None
+        if self.keeps_zones or not is_naive:
+            return levels
+        return [each.tz_convert(None) if getattr(each, "tzinfo", None) else each for each in levels]
 
 
 def _warn_if_rounded(table: Table, labels: Labels) -> None:
@@ -113,11 +112,17 @@ def _warn_if_rounded(table: Table, labels: Labels) -> None:
 
 
 def _warn_if_other_kind(name: str, unseen: list[Any], known: list[Any]) -> None:
-    """Warn when no label could have matched: identifiers were rescaled, or dates given a zone."""
-    ours, theirs = known[0], unseen[0]
+    """Warn when no label could have matched: they were rescaled, reformatted or given a zone."""
+    pair = ours, theirs = known[0], unseen[0]
     is_rescaled = type(ours) is int and type(theirs) is float and len(unseen) > 1
-    zones = {each.tzinfo is None for each in (ours, theirs) if hasattr(each, "tzinfo")}
-    if is_rescaled or len(zones) > 1:
+    values = list(map(meaning, pair))
+    zones = {each.tzinfo is None for each in values if hasattr(each, "tzinfo")}
+    is_reformatted = (
+        type(values[0]) is not type(values[1])
+        and any(isinstance(each, _TYPED) for each in pair)
+        and all(any(map(str.isdigit, str(each))) for each in pair)
+    )
+    if is_rescaled or is_reformatted or len(zones) > 1:
         warn(
             f"Every label in {name!r} counts as an unseen group: it has {listing(unseen, 2)}, "
             f"where training had {listing(known, 2)}. Pass the labels as they were in training."
@@ -133,16 +138,11 @@ def learn_groups(frame: Any, columns: str | Sequence[str]) -> tuple[GroupSpec, I
         if len(table) and part.codes.min() < 0:
             row = table.position(np.argmin(part.codes))
             raise ValueError(f"The group {part.name!r} is missing in row {row}. Fill it in.")
-        warn_if_alike(part.name, part.levels)
+        warn_if_doubtful(part.name, part.levels)
         _warn_if_rounded(table, part)
-        if part.levels and isinstance(part.levels[0], str) and _MARKS.intersection(part.levels):
-            warn(
-                f"{part.name!r} has the label {listing(sorted(_MARKS.intersection(part.levels)))}, "
-                "whose rows are taken as one group. If it means missing, replace it with NaN."
-            )
     name, levels = ":".join(columns), [part.levels for part in parts]
     if len(parts) == 1:
-        return GroupSpec(name, columns, levels, None), parts[0].codes
+        return GroupSpec(name, columns, levels, None, keeps_zones=True), parts[0].codes
     codes, example = combine_codes([part.codes for part in parts], list(map(len, levels)))
     combinations = np.column_stack([part.codes[example] for part in parts])
-    return GroupSpec(name, columns, levels, combinations), codes
+    return GroupSpec(name, columns, levels, combinations, keeps_zones=True), codes

@@ -3,22 +3,25 @@
 import datetime
 import math
 import re
-import unicodedata
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skmixed._design.messages import listing, warn
+from skmixed._design.messages import listing
+from skmixed._design.spellings import PLAIN_NUMBER, meaning, text_meaning
 from skmixed._engine.arrays import Floats, Ints
 
 # Up to this many whole numbers in a text column are codes; more are a misread measurement.
 FEW_CODES = 20
-_PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?")
+# So many dates show whether they are the starts of periods.
+_ENOUGH_DATES = 12
 _WHOLE_NUMBER = re.compile(r"[+-]?\d+(\.0)?")
 # As spreadsheets show numbers: with separators, a currency, a percent sign or accounting brackets.
 _TYPED_NUMBER = re.compile(
@@ -177,7 +180,7 @@ def _whole_if_all(levels: list[Any]) -> list[Any]:
 def parse_label(text: str) -> Any:
     """Return the number, truth value or ISO date that the text spells, or None."""
     text = text.strip()
-    if _PLAIN_NUMBER.fullmatch(text) and math.isfinite(float(text)):
+    if PLAIN_NUMBER.fullmatch(text) and math.isfinite(float(text)):
         return int(text.removesuffix(".0")) if _WHOLE_NUMBER.fullmatch(text) else float(text)
     if re.match(r"\d{4}-\d\d-\d\d", text):
         stamp = pd.to_datetime(text, errors="coerce")
@@ -188,35 +191,45 @@ def parse_label(text: str) -> Any:
 def match_levels(levels: list[Any], known: list[Any]) -> Ints:
     """Return each level's position in `known`, or -1. 308, 308.0 and "308" are one label.
 
-    Between two texts only a trailing ".0" is overlooked: "1.1" and "1.10" may well differ.
+    So are a date, period, duration, interval or truth value, and what a text file makes of it.
     """
     position = {level: i for i, level in enumerate(known)}
     found = np.array([position.get(level, -1) for level in levels], dtype=np.int64)
     if not known or (found >= 0).all():
         return found
-    unmatched = [(i, levels[i]) for i in map(int, np.flatnonzero(found < 0))]
-    is_text, known_is_text = isinstance(levels[0], str), isinstance(known[0], str)
-    if is_text and known_is_text:
-        for i, level in unmatched:
-            other = level[:-2] if level.endswith(".0") else level + ".0"
-            if _WHOLE_NUMBER.fullmatch(level) and other not in levels[max(i - 1, 0) : i + 2]:
-                found[i] = position.get(other, -1)
-    elif is_text:
-        for i, level in unmatched:
-            found[i] = position.get(parse_label(level), -1)
-    elif known_is_text:
-        spellings: dict[Any, list[int]] = {}
-        for i, level in enumerate(known):
-            spellings.setdefault(parse_label(level), []).append(i)
-        for i, level in unmatched:
-            matches = spellings.get(level, [-1])
-            if len(matches) > 1:
-                raise ValueError(
-                    f"The label {level} could be any of {listing(known[j] for j in matches)}. "
-                    "Pass that column as text, as it was in training."
-                )
+    kinds = {type(levels[0]), type(known[0])}
+    is_text = all(issubclass(kind, str) for kind in kinds)
+    if not is_text and (kinds == {pd.Period} or kinds <= {int, float, bool}):
+        return found
+    key: Any = text_meaning if is_text else meaning
+    if pd.Timestamp in kinds:
+        key = partial(
+            _as_date, dates=known[:_ENOUGH_DATES] if type(known[0]) is pd.Timestamp else []
+        )
+    spellings: dict[Any, list[int]] = {}
+    for i, level in enumerate(known):
+        spellings.setdefault(key(level), []).append(i)
+    for i in map(int, np.flatnonzero(found < 0)):
+        matches = spellings.get(key(levels[i]), [-1])
+        if len(matches) == 1:
             found[i] = matches[0]
+        elif not is_text:
+            raise ValueError(
+                f"The label {levels[i]} could be any of {listing(known[j] for j in matches)}. "
+                "Pass that column as it was in training."
+            )
     return found
+
+
+def _as_date(label: Any, dates: list[Any]) -> Any:
+    """Return a label's meaning; a period's start, if `dates` could all be such periods, parsed."""
+    value = label if isinstance(label, pd.Period) else meaning(label)
+    with suppress(ValueError):  # Not every period has a timestamp.
+        if isinstance(value, pd.Period) and all(
+            each.tzinfo is None and each.to_period(value.freq).start_time == each for each in dates
+        ):
+            return value.start_time
+    return value
 
 
 def date_error(name: str) -> ValueError:
@@ -230,7 +243,7 @@ def date_error(name: str) -> ValueError:
 
 def text_error(name: str, levels: list[Any]) -> ValueError:
     """Return the error for text where numbers are needed, showing the values most to blame."""
-    offending = [level for level in levels if not _PLAIN_NUMBER.fullmatch(str(level))]
+    offending = [level for level in levels if not PLAIN_NUMBER.fullmatch(str(level))]
     shown = listing(offending) or f"{listing(levels, 3)}, stored as text or beside blank text"
     return ValueError(
         f"{name!r} holds text where numbers are needed: {shown}. Convert it with "
@@ -259,25 +272,6 @@ def check_text_predictor(labels: Labels) -> None:
     if not are_codes or (has_marks and len(numbers) == len(values)):
         error = text_error(labels.name, labels.levels)
         raise ValueError(f"{error} If it is meant as a factor, write C({labels.name}).")
-
-
-def fold(text: str) -> str:
-    """Return the text without its case and outer spaces."""
-    return unicodedata.normalize("NFC", text).strip().casefold()
-
-
-def warn_if_alike(name: str, levels: list[Any]) -> None:
-    """Warn of labels that differ only by case or outer spaces."""
-    if not levels or not isinstance(levels[0], str) or len(set(map(fold, levels))) == len(levels):
-        return
-    spellings: dict[str, list[str]] = {}
-    for level in levels:
-        spellings.setdefault(fold(level), []).append(level)
-    alike = [level for group in spellings.values() if len(group) > 1 for level in group]
-    warn(
-        f"{name!r} has labels that differ only by case or outer spaces, and are kept apart: "
-        f"{listing(alike, 8)}. If they are the same, clean them with .str.strip().str.lower()."
-    )
 
 
 def combine_codes(parts: list[Ints], sizes: list[int]) -> tuple[Ints, Ints]:

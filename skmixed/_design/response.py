@@ -10,10 +10,11 @@ from sklearn.utils import check_array
 
 from skmixed._design import functions
 from skmixed._design.expressions import Evaluator
-from skmixed._design.frame import Table, as_frame, from_polars, has_names
-from skmixed._design.labels import Labels, match_levels, read_labels, warn_if_alike
+from skmixed._design.frame import Table, as_frame, has_names, to_pandas
+from skmixed._design.labels import Labels, match_levels, read_labels
 from skmixed._design.messages import listing, warn
 from skmixed._design.names import columns_read
+from skmixed._design.spellings import warn_if_doubtful
 from skmixed._design.syntax import Node, called, label, parse, source, unwrap, walk
 from skmixed._design.transforms import Basis, as_numbers
 from skmixed._engine.arrays import Floats
@@ -145,8 +146,7 @@ def read_targets(
     A frame's columns are matched to the outcomes by name where they have the same names. In a fit,
     `fitting` is X: an outcome with no name must not take that of a predictor there.
     """
-    if type(y).__module__.startswith("polars") and not hasattr(y, "columns"):
-        y = from_polars(y)
+    y = to_pandas(y)
     if isinstance(y, pd.Categorical | pd.Index | pd.api.extensions.ExtensionArray):
         y = pd.Series(y)
     own: list[str | None]
@@ -234,7 +234,7 @@ def learn_classes(value: Any, name: str, classifier: bool) -> Any:
             return None
         value = read_labels(value, name)
     levels = value.used().levels
-    warn_if_alike(name, levels)
+    warn_if_doubtful(name, levels)
     if any(isinstance(level, float) and level % 1 for level in levels):
         raise ValueError(
             f"Unknown label type: continuous. The response {name!r} has the values "

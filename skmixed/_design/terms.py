@@ -27,15 +27,10 @@ from skmixed._design.formula import (
     term_label,
 )
 from skmixed._design.frame import Table, as_table
-from skmixed._design.labels import (
-    Labels,
-    check_text_predictor,
-    date_error,
-    match_levels,
-    warn_if_alike,
-)
+from skmixed._design.labels import Labels, check_text_predictor, date_error, match_levels
 from skmixed._design.messages import listing, warn
 from skmixed._design.names import columns_read
+from skmixed._design.spellings import near_misses, warn_if_doubtful
 from skmixed._design.syntax import Node, called, label, parse, source
 from skmixed._design.transforms import Basis, as_numbers, check_size
 from skmixed._engine.arrays import Floats
@@ -256,7 +251,7 @@ def _check_input(node: Node, value: Any, n_obs: float) -> Any:
             f"({listing(value.levels, 2)}), past the limit of what a factor can have. If it is an "
             "identifier, leave it out."
         )
-    warn_if_alike(label(node), value.levels)
+    warn_if_doubtful(label(node), value.levels)
     return value
 
 
@@ -364,10 +359,13 @@ def _recode(spec: InputSpec, value: Any) -> Any:
     labels = as_labels(value, name).used()
     found = match_levels(labels.levels, spec.levels)
     if (found < 0).any():
+        unseen = [labels.levels[i] for i in np.flatnonzero(found < 0)]
+        near = near_misses(unseen, spec.levels)
         raise ValueError(
-            f"{name!r} has levels that were not seen in training: "
-            f"{listing(labels.levels[i] for i in np.flatnonzero(found < 0))}. The model knows "
-            f"{listing(spec.levels)}. Recode or leave out those rows, or refit with them."
+            f"{name!r} has levels that were not seen in training: {listing(unseen)}. The model "
+            f"knows {listing(spec.levels)}. Recode or leave out those rows, or refit with them."
+            + f" Some {near}."
+            * bool(near)
         )
     return found[labels.codes]
 

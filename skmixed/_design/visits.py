@@ -1,16 +1,19 @@
 """Long data as subjects by visits, in which nobody returns after missing a visit."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from skmixed._design.frame import Table
 from skmixed._design.groups import learn_groups
 from skmixed._design.labels import Labels, read_labels
 from skmixed._design.messages import listing, warn
+from skmixed._design.spellings import meaning, warn_if_doubtful
 from skmixed._engine.arrays import Bools, Floats, Ints
 from skmixed._engine.limits import MAX_VISITS
 
@@ -68,6 +71,13 @@ def read_visits(table: Table, name: Any) -> Labels:
         return labels
     if numeric:
         return read_labels(labels.numbers(), name)
+    # Dates, periods, durations and intervals have their order as text too.
+    times = list(map(meaning, labels.levels))
+    if set(map(type, times)) in ({pd.Timestamp}, {pd.Period}, {pd.Timedelta}, {pd.Interval}):
+        with suppress(TypeError, ValueError):
+            order = sorted(range(len(times)), key=times.__getitem__)
+            codes = np.append(np.argsort(order), -1)[labels.codes]
+            return replace(labels, codes=codes, levels=[labels.levels[i] for i in order])
     raise ValueError(
         f"The visit column {name!r} has labels with no order: {listing(labels.levels)}. Make it "
         "numeric, or ordered with pandas.Categorical(values, categories=[...], ordered=True)."
@@ -91,8 +101,9 @@ def read_attendance(
     `observed` marks rows with a response. The columns `always` are needed in each of those, and
     `at_risk` before the last visit. `visits` is the schedule, or None to learn it.
     """
-    labels = read_visits(table, visit)
+    labels = read_visits(table, visit) if visits is None else table.labels(visit).used()
     if visits is None:
+        warn_if_doubtful(visit, labels.levels)
         visits = _schedule(labels, observed)
     when = labels.positions_in(visits)
     unknown = observed & (when < 0) & (labels.codes >= 0)

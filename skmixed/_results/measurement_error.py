@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skmixed._design.frame import to_pandas
 from skmixed._design.measurement_error import CHEAP, GOLD, SplineSpec
 from skmixed._design.messages import listing
 from skmixed._engine.arrays import Floats, Ints
@@ -108,8 +109,9 @@ def knot_probabilities(spec: SplineSpec, draws: SplineDraws, max_knots: int) -> 
 def read_points(spec: SplineSpec, draws: SplineDraws, x: Any, margin: float) -> dict[int, pd.Index]:
     """Return the true values asked for, by quantity; by default a grid over the training range."""
     golds = spec.names(GOLD)
-    if isinstance(x, Mapping) or hasattr(x, "columns"):
-        asked = {name: x[name] for name in getattr(x, "columns", x)}
+    x = to_pandas(x)
+    if isinstance(x, Mapping | pd.DataFrame):
+        asked = dict(x.items())
         unknown = [name for name in asked if name not in golds]
         if unknown or not asked:
             raise ValueError(
