@@ -17,6 +17,7 @@ from skmixed._engine.families import GAUSSIAN
 from skmixed._engine.links import CLOGLOG, IDENTITY, LOG, LOGIT, PROBIT
 from skmixed._engine.parameters import Parameters
 from skmixed._engine.predictive.averages import normal_average
+from skmixed._engine.predictive.bases import triangle
 from skmixed._engine.problem import Problem
 
 _CELLS = 256
@@ -38,6 +39,9 @@ class RowCells:
         The mean of z_i z_j, for each factor and each pair i <= j of the outcome's terms on it.
     spread : ndarray of shape (cells,)
         The variance of the linear predictor within the cell.
+    bases : tuple of ndarray of shape (k, k), or None
+        For each factor, what takes its effects to the coordinates of `products`, in which the
+        terms are orthogonal. None for the terms' own coordinates.
     """
 
     share: Floats
@@ -45,6 +49,7 @@ class RowCells:
     offset: Floats
     products: Floats
     spread: Floats
+    bases: tuple[Floats, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -132,9 +137,21 @@ def _pairs(spec: DesignSpec, j: int) -> list[tuple[int, int, int]]:
     return pairs
 
 
-def _loadings(parameters: Parameters, pairs: list[tuple[int, int, int]]) -> Floats:
+def _orthogonal(Z: Floats, own: Ints) -> tuple[Floats, Floats]:
+    """Split Z into ``terms @ basis``, so that products of the `own` terms do not cancel."""
+    terms, basis = Z, np.eye(Z.shape[1])
+    if len(own) > 1:
+        columns, upper = np.linalg.qr(Z[:, own])
+        terms, used = np.zeros(Z.shape, order="F"), own[: len(upper)]
+        terms[:, used], basis[np.ix_(used, own)] = columns, upper
+    return terms, basis
+
+
+def _loadings(
+    parameters: Parameters, pairs: list[tuple[int, int, int]], bases: tuple[Floats, ...] | None
+) -> Floats:
     """Return what each product z_a z_b adds to a row's variance, of shape (pairs, draws)."""
-    roots = parameters.roots
+    roots = parameters.roots if bases is None else tuple(map(np.matmul, bases, parameters.roots))
     return np.array(
         [(1 + (a < b)) * np.vecdot(roots[f][:, a], roots[f][:, b]) for f, a, b in pairs]
     )
@@ -145,13 +162,15 @@ def _pool(
 ) -> RowCells:
     weight, offset, pairs = problem.weight[rows], problem.offset[rows], _pairs(spec, j)
     X, coef = problem.X[rows, problem.columns[j]], parameters.coef[:, problem.columns[j]]
-    Z = [factor.Z for factor in problem.factors]
-    products = np.array([Z[f][rows, a] * Z[f][rows, b] for f, a, b in pairs])
+    own = [np.flatnonzero(np.equal(factor.outcomes, j)) for factor in spec.factors]
+    Z, bases = zip(*map(_orthogonal, (each.Z[rows] for each in problem.factors), own), strict=True)
+    products = np.array([Z[f][:, a] * Z[f][:, b] for f, a, b in pairs])
     if len(weight) <= _CELLS:
-        return RowCells(weight / weight.sum(), X.copy(), offset.copy(), products.T, 0 * weight)
+        share = weight / weight.sum()
+        return RowCells(share, X.copy(), offset.copy(), products.T, 0 * weight, bases)
 
     eta = X @ coef.mean(axis=0) + offset
-    variance = np.median(_loadings(parameters, pairs), axis=1) @ products
+    variance = np.median(_loadings(parameters, pairs, bases), axis=1) @ products
     if problem.links[j] == LOG:
         eta += variance / 2
     place, sd = eta, np.sqrt(np.abs(variance))
@@ -173,10 +192,11 @@ def _pool(
     scatter = (eta - np.bincount(cell, part * eta)[cell]) ** 2
     if len(coef) > 1 and X.shape[1]:
         # Rows that agree at the posterior mean differ in any one draw.
-        deviations = X - pooled[cell]
-        scatter += np.vecdot(deviations @ np.atleast_2d(np.cov(coef.T)), deviations)
+        deviations = (X - pooled[cell]) @ triangle(coef - coef.mean(axis=0)).T
+        scatter += np.vecdot(deviations, deviations) / (len(coef) - 1)
     offset, spread = (np.bincount(cell, part * each)[used] for each in (offset, scatter))
-    return RowCells(count[used] / count.sum(), pooled[used], offset, means(products)[used], spread)
+    share = count[used] / count.sum()
+    return RowCells(share, pooled[used], offset, means(products)[used], spread, bases)
 
 
 def _bins(values: Floats, count: int) -> Ints:
@@ -194,7 +214,7 @@ def marginal_mean(
         return out
     start = sum(len(part.fixed.names) for part in spec.parts[:j])
     coef = parameters.coef[:, start : start + cells.X.shape[1]]
-    loadings, link = _loadings(parameters, _pairs(spec, j)), spec.families[j].link_code
+    loadings, link = _loadings(parameters, _pairs(spec, j), cells.bases), spec.families[j].link_code
     step = _VALUES_AT_ONCE // len(cells.share)
     for first in range(0, len(out), step):
         some = slice(first, first + step)

@@ -14,7 +14,7 @@ from skmixed._engine.correlations import Outcome, coefficients
 from skmixed._engine.parameters import Parameters
 from skmixed._results.averages import RowAverages, marginal_mean
 from skmixed._results.fitted import MixedFit
-from skmixed._results.nearby import NUDGE, joined, off_boundary, shifted
+from skmixed._results.nearby import joined, off_boundary, safe_nudge, shifted
 from skmixed._results.tables import draws_table
 
 _Z95 = 1.959963984540054
@@ -67,11 +67,12 @@ def correlation_table(
     """Summarise the coefficients over the draws, or by the delta method."""
     if fit.directions is None:
         return draws_table(evaluate(fit.parameters), labels, level, interval)
-    points = [fit.parameters, shifted(fit, NUDGE), shifted(fit, -NUDGE)]
+    nudge = safe_nudge(fit)
+    points = [fit.parameters, shifted(fit, nudge), shifted(fit, -nudge)]
     points += off_boundary(spec, fit, _Z95)
     count = len(fit.directions.coef)
     (estimate,), up, down, away = np.split(evaluate(joined(points)), [1, 1 + count, 1 + 2 * count])
-    slope = np.linalg.norm(up - down, axis=0) / (2 * NUDGE)
+    slope = np.linalg.norm(up - down, axis=0) / (2 * nudge)
     se = np.hypot(slope, np.abs(away - estimate).max(axis=0, initial=0.0) / _Z95)
     reach = np.array([[1], [-1]]) * special.ndtri(tail_probability(level)) * se
     if interval == "wald":

@@ -16,6 +16,7 @@ from skmixed._results.fitted import MixedFit
 # A step, in standard errors, small enough to give derivatives.
 NUDGE = 1e-5
 _NO_VARIANCE = 1e-8
+_EPSILON = float(np.finfo(float).eps)
 _MOST_AXES = 10
 
 
@@ -28,6 +29,31 @@ def shifted(fit: MixedFit, step: float) -> Parameters:
         tuple(root + step * change for root, change in zip(at.roots, along.roots, strict=True)),
         at.dispersion * np.exp(np.clip(step * along.dispersion / at.dispersion, -50, 50)),
     )
+
+
+def _whitened(rows: Floats) -> tuple[Floats, float]:
+    """Return an orthonormal basis of the columns, and their condition number in the best units."""
+    lengths = np.linalg.norm(rows, axis=0)
+    left, values, _ = np.linalg.svd(rows / np.where(lengths > 0, lengths, 1.0), full_matrices=False)
+    rank = values > 1e-13
+    return left[:, rank], float(1 / values[rank].min(initial=1.0))
+
+
+def _stacked(root: Floats, changes: Floats) -> Floats:
+    """Return the columns of a root's changes, and lastly its own, as rows."""
+    return np.vstack([*changes.mT, root.T])
+
+
+def safe_nudge(fit: MixedFit) -> float:
+    """Return a step for central differences that outweighs the rounding of x'beta and z'root.
+
+    Those are small differences of huge terms where a predictor is far from zero.
+    """
+    at, along = fit.parameters, fit.directions
+    assert along is not None
+    stacks = [_stacked(root[0], each) for root, each in zip(at.roots, along.roots, strict=True)]
+    condition = max(_whitened(each)[1] for each in [np.vstack([at.coef, along.coef]), *stacks])
+    return float(np.clip((_EPSILON * condition) ** (1 / 3), NUDGE, 0.02))
 
 
 def joined(points: list[Parameters]) -> Parameters:
@@ -71,8 +97,10 @@ def off_boundary(spec: DesignSpec, fit: MixedFit, z: float) -> list[Parameters]:
 def _restored_roots(root: Floats, changes: Floats, n_levels: float, z: float) -> Iterator[Floats]:
     """Yield a singular root moved along, and between, the axes of its missing variance."""
     sd = np.linalg.norm(root, axis=1)
-    _, values, vectors = np.linalg.svd(root / np.where(sd > 0, sd, 1.0)[:, None])
-    null = vectors[values < _NO_VARIANCE]
+    # Far from zero, a slope's correlation with the intercept rounds to +-1 with no variance lost.
+    basis, condition = _whitened(_stacked(root, changes))
+    vectors, values, _ = np.linalg.svd(basis[-len(root) :])
+    null = vectors.T[(values > max(_NO_VARIANCE, 10 * _EPSILON * condition)).sum() :]
     if not len(null):
         return
     lost = changes @ null.T @ null

@@ -8,6 +8,7 @@ import pandas as pd
 from skmixed._engine.arrays import Floats, spaced
 from skmixed._engine.parameters import Parameters
 from skmixed._engine.predictive.averages import normal_average
+from skmixed._engine.predictive.bases import triangle
 from skmixed._estimators.fitting import MixedModel
 from skmixed._results.prediction.draws import Draws, take
 from skmixed._results.prediction.rows import Rows
@@ -68,10 +69,10 @@ def mixed_r2(model: Any, X: Any, *, sample_weight: Any = None) -> MixedR2:
         n_draws = len(parameters.coef)
         draws = take(parameters, spaced(n_draws, min(n_draws, max(_HELD // len(own), _MIN_DRAWS))))
         centred = own.X - own.X.mean(axis=0)
-        fixed = ((draws.coef @ (centred.T @ centred)) * draws.coef).sum(axis=1) / (len(own) - 1)
+        fixed = ((draws.coef @ triangle(centred).T) ** 2).sum(axis=1) / (len(own) - 1)
         groups, noise = 0.0, _noise(part.family, own, draws, j)
         for f, (Z, root) in enumerate(zip(own.Z, draws.roots, strict=True)):
-            variance = np.einsum("sik,ij,sjk->s", root, Z.T @ Z / len(Z), root, optimize=True)
+            variance = ((triangle(Z) @ root) ** 2).sum(axis=(1, 2)) / len(Z)
             if f in mixed._repeated[j]:
                 groups = groups + variance
             else:

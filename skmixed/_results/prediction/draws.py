@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from skmixed._engine.arrays import Floats, Ints
+from skmixed._engine.predictive.bases import balanced
 from skmixed._results.fitted import MixedFit, Parameters
 from skmixed._results.prediction.rows import AVERAGED, FITTED, Rows
 
@@ -30,15 +32,24 @@ class Draws:
                 add_effects(eta, *terms, effects[:, :, at])
         return eta
 
+    @cached_property
+    def _covariances(self) -> list[tuple[Floats, Floats]]:
+        """Each factor's `balanced` basis, and its covariances there as (k * k, draws)."""
+        return [
+            (basis, (root @ root.mT).reshape(len(root), -1).T)
+            for basis, root in map(balanced, self.parameters.roots)
+        ]
+
     def variance(self, rows: Rows) -> Floats | None:
         """Return the variance of the averaged effects, shape (n, draws); None without any."""
         total = None
-        for f, root in enumerate(self.parameters.roots):
+        for f in range(len(self.parameters.roots)):
             if terms := rows.terms(f, AVERAGED):
-                Z, k = terms[0], root.shape[1]
+                basis, covariances = self._covariances[f]
+                Z, k = np.dot(terms[0], basis), len(basis)
                 pairs = (Z[:, :, None] * Z[:, None, :]).reshape(len(Z), k * k)
                 # `dot`, because `@` leaves BLAS when the inner dimension is 1.
-                part = np.dot(pairs, (root @ root.mT).reshape(len(root), k * k).T)
+                part = np.dot(pairs, covariances)
                 part = np.abs(part, out=part) if k > 1 else part
                 total = part if total is None else np.add(total, part, out=total)
         return total

@@ -20,6 +20,7 @@ from skmixed._results.prediction.rows import GIVEN, Rows
 _NODES, _NODES_PER_DRAW, _NODES_PER_SAMPLE = 8192, 64, 256
 _MOST_DRAWS, _LEAST_DRAWS = 256, 16
 _HELD = 2_000_000
+_STEP = 1e-4
 
 
 class Inferred(NamedTuple):
@@ -184,14 +185,19 @@ class Evidence:
             return Inferred(mean, variance if count > 1 else None, None)
         return Inferred(mean, None, weight / weight.sum(axis=2, keepdims=True))
 
-    def slopes(self, rows: Rows, parameters: Parameters, steps: Floats) -> Floats:
-        """Return how the given effects' part of each row moves with each coefficient, (n, p)."""
-        p, out = len(steps), np.zeros(rows.X.shape)
+    def slopes(self, rows: Rows, parameters: Parameters, basis: Floats) -> Floats:
+        """Return how the given effects' part of each row moves with each coefficient, (n, p).
+
+        Steps are taken along the columns of `basis`, which whitens the training design.
+        """
+        p, out, own = len(basis), np.zeros(rows.X.shape), self.rows
+        # The coefficients themselves may be too large to take a small step exactly.
+        centred = replace(own, X=own.X @ basis, offset=own.offset + own.X @ parameters.coef[0])
         moved = take(parameters, np.zeros(2 * p, dtype=np.int64))
-        moved = replace(moved, coef=moved.coef + np.vstack([np.diag(steps), -np.diag(steps)]))
-        for at, part in self.infer(rows, moved, spread=False, modes=True) if p else ():
-            out[at] = (part.mean[:, :p, 0] - part.mean[:, p:, 0]) / (2 * steps)
-        return out
+        moved = replace(moved, coef=_STEP * np.vstack([np.eye(p), -np.eye(p)]))
+        for at, part in Evidence(centred).infer(rows, moved, spread=False, modes=True) if p else ():
+            out[at] = (part.mean[:, :p, 0] - part.mean[:, p:, 0]) / (2 * _STEP)
+        return out @ np.linalg.inv(basis)
 
     def sample(self, parameters: Parameters, rng: np.random.Generator) -> list[Floats]:
         """Draw every factor's effects once for each draw, as (levels, k, draws)."""

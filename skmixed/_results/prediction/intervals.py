@@ -77,10 +77,7 @@ def _estimation_variance(fit: MixedFit, rows: Rows, evidence: Evidence | None) -
     problem = Problem(none, rows.X, none, none, none, factors, none, none, none, none)
     if evidence is not None and rows.uses(GIVEN).any():
         # An error in beta is partly absorbed by the effects inferred with it.
-        errors = fit.uncertainty.variance(
-            replace(problem, X=np.eye(rows.X.shape[1]), factors=()), ()
-        )
-        slopes = evidence.slopes(rows, fit.parameters, 1e-4 * np.sqrt(errors))
+        slopes = evidence.slopes(rows, fit.parameters, fit.uncertainty.coef_root)
         problem = replace(problem, X=rows.X + slopes)
     return fit.uncertainty.variance(problem, [source == FITTED for source in rows.sources])
 
