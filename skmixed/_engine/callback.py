@@ -4,14 +4,18 @@ The calls go through Python's C API, because ctypes prints and then discards a C
 as its callback starts, which is when a signal that waited for the kernel is delivered.
 """
 
+import ctypes
 from collections.abc import Callable
 from typing import Any
 
-from numba import extending, types
-from numba.core import cgutils
+import numpy as np
+from llvmlite import ir
+from numba import types
 
-# Kernels call an intrinsic with other arguments than it is written with.
-intrinsic: Callable[[Any], Any] = extending.intrinsic
+from skmixed._engine.jit import intrinsic
+
+_OBJECT, _INT = ir.IntType(8).as_pointer(), ir.IntType(32)
+_DOUBLE, _VOID = ir.DoubleType(), ir.VoidType()
 
 
 class Callback:
@@ -45,40 +49,61 @@ class Callback:
             raise self.error
 
 
-@intrinsic
+def _call_plainly(address: int, values: Any, count: int) -> float:
+    return ctypes.cast(int(address), ctypes.py_object).value(values[:count].tobytes())
+
+
+def _interrupted(builder: Any, api: Callable[..., Any], callback: Any) -> None:
+    """Move the pending exception's type to the callback's `error`."""
+    error = api("PyErr_Occurred", _OBJECT)
+    api("Py_IncRef", _VOID, error)
+    api("PyErr_Clear", _VOID)
+    text = ir.Constant(ir.ArrayType(ir.IntType(8), 6), bytearray(b"error\0"))
+    with builder.goto_entry_block():
+        name = builder.alloca(text.type)
+    builder.store(text, name)
+    api("PyObject_SetAttrString", _INT, callback, builder.bitcast(name, _OBJECT), error)
+    api("Py_DecRef", _VOID, error)
+
+
+@intrinsic(_call_plainly)
 def call_back(typing: Any, address: Any, values: Any, count: Any) -> Any:
     """Call the `Callback` at an address with the first `count` numbers behind a pointer."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        api = context.get_python_api(builder)
-        out = cgutils.alloca_once_value(builder, api.double(float("-inf")))
-        lock = api.gil_ensure()
-        callback = builder.inttoptr(args[0], api.pyobj)
+        # Python's own functions are declared here, since numba's wrappers of them are private.
+        def api(name: str, result: Any, *given: Any) -> Any:
+            kind = ir.FunctionType(result, [each.type for each in given])
+            known = builder.module.globals.get(name)
+            return builder.call(known or ir.Function(builder.module, kind, name), given)
+
+        with builder.goto_entry_block():
+            out = builder.alloca(_DOUBLE)
+        builder.store(_DOUBLE(float("-inf")), out)
+        lock = api("PyGILState_Ensure", _INT)
+        callback = builder.inttoptr(args[0], _OBJECT)
         n_bytes = builder.mul(args[2], args[2].type(8))
-        data = api.bytes_from_string_and_size(builder.bitcast(args[1], api.cstring), n_bytes)
-        result = api.call_function_objargs(callback, [data])
-        with builder.if_else(cgutils.is_null(builder, result)) as (interrupted, returned):
+        data = api("PyBytes_FromStringAndSize", _OBJECT, builder.bitcast(args[1], _OBJECT), n_bytes)
+        result = api("PyObject_CallOneArg", _OBJECT, callback, data)
+        is_null = builder.icmp_unsigned("==", result, _OBJECT(None))
+        with builder.if_else(is_null) as (interrupted, returned):
             with interrupted:
-                error = api.err_occurred()
-                api.incref(error)
-                api.err_clear()
-                api.object_setattr_string(callback, "error", error)
-                api.decref(error)
+                _interrupted(builder, api, callback)
             with returned:
-                builder.store(api.float_as_double(result), out)
-                api.decref(result)
-        api.decref(data)
-        api.gil_release(lock)
+                builder.store(api("PyFloat_AsDouble", _DOUBLE, result), out)
+                api("Py_DecRef", _VOID, result)
+        api("Py_DecRef", _VOID, data)
+        api("PyGILState_Release", _VOID, lock)
         return builder.load(out)
 
     return types.float64(types.int64, types.CPointer(types.float64), types.intp), generate
 
 
-@intrinsic
+@intrinsic(np.empty)
 def stack(typing: Any, count: Any) -> Any:
     """Return a pointer to `count` numbers that last until the caller returns. Not for loops."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.alloca(context.get_value_type(types.float64), size=args[0])
+        return builder.alloca(_DOUBLE, size=args[0])
 
     return types.CPointer(types.float64)(types.intp), generate

@@ -3,12 +3,12 @@
 A call into libm stops a loop from vectorising, and these two dominate binary and count models.
 """
 
+import struct
 from typing import Any
 
 from numba import types
-from numba.extending import intrinsic
 
-from skmixed._engine.jit import scalar
+from skmixed._engine.jit import intrinsic, scalar
 
 _LN2_HIGH = 6.93147180369123816490e-01
 _LN2_LOW = 1.90821492927058770002e-10
@@ -24,12 +24,12 @@ def _reinterpret(source: Any, target: Any) -> Any:
     return target(source), generate
 
 
-@intrinsic
+@intrinsic(lambda x: struct.unpack("q", struct.pack("d", x))[0])
 def _bits(typing: Any, x: Any) -> Any:
     return _reinterpret(types.float64, types.int64)
 
 
-@intrinsic
+@intrinsic(lambda bits: struct.unpack("d", struct.pack("Q", bits % 2**64))[0])
 def _float(typing: Any, bits: Any) -> Any:
     return _reinterpret(types.int64, types.float64)
 

@@ -4,95 +4,65 @@ Kernels run without numba's reference counting, which makes them quicker to comp
 So they cannot allocate or return an array: callers pass in every workspace.
 """
 
-import contextlib
-import functools
-import logging
-import signal
-import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
-from numba.core import event
+import numba.extending
 
-from skmixed._engine.linking import PIPELINE
+from skmixed._engine.cache import keep_on_disk
+from skmixed._engine.interpreted import interpreted
+from skmixed._engine.interrupts import shielded
+from skmixed._engine.linking import pipeline_option
 
 R = TypeVar("R")
+
+IS_COMPILED = not numba.config.DISABLE_JIT
+
+
+def _if_known(**options: Any) -> dict[str, Any]:
+    """Keep those of numba's private options that it has. They only save time."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
+
 
 # Sums may be reordered and fused so that loops vectorise; NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz"},
-    "no_cfunc_wrapper": True,
-    "_nrt": False,
-    "pipeline_class": PIPELINE,
+    **_if_known(no_cfunc_wrapper=True, _nrt=False),
+    **pipeline_option(),
 }
 
 
 def kernel(function: Callable[..., R]) -> Callable[..., R]:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
+    if not IS_COMPILED:
+        return interpreted(function)
     compiled = numba.njit(**_OPTIONS)(function)
-    # With nowhere writable, each process compiles for itself.
-    with contextlib.suppress(RuntimeError, AttributeError):
-        compiled.enable_caching()
-    return _shielded(compiled) if "rng" in function.__annotations__ else compiled
-
-
-def _shielded(compiled: Any) -> Any:
-    """Hold back a Ctrl-C until a kernel that takes a Generator returns.
-
-    numba runs Python code to unpack a Generator, and crashes if an exception is raised there.
-    Compilation stays interruptible, and a second Ctrl-C ends a user's prior that never returns.
-    """
-
-    @functools.wraps(compiled, updated=())
-    def call(*args: Any) -> Any:
-        handler, held = signal.getsignal(signal.SIGINT), []
-        is_main = threading.current_thread() is threading.main_thread()
-        if not (is_main and callable(handler) and compiled.overloads):
-            return compiled(*args)
-
-        def hold(number: int, frame: Any) -> None:
-            held.append(number)
-            signal.signal(signal.SIGINT, handler)
-
-        try:
-            signal.signal(signal.SIGINT, hold)
-            return compiled(*args)
-        finally:
-            signal.signal(signal.SIGINT, handler)
-            if held:
-                handler(held[0], None)
-
-    return call
+    keep_on_disk(compiled, function)
+    return shielded(compiled) if "rng" in function.__annotations__ else compiled
 
 
 def inner(function: Callable[..., R]) -> Callable[..., R]:
     """Compile a function that only other kernels call. Calling it from Python would crash."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    if not IS_COMPILED:
+        return interpreted(function)
+    return numba.njit(**_if_known(no_cpython_wrapper=True), **_OPTIONS)(function)
 
 
 def scalar(function: Callable[..., R]) -> Callable[..., R]:
     """Compile a small function of numbers into its callers, keeping its order of operations."""
+    if not IS_COMPILED:
+        return interpreted(function)
     options = _OPTIONS | {"fastmath": {"contract"}}
-    return numba.njit(forceinline=True, **options)(function)
+    return numba.njit(**_if_known(forceinline=True), **options)(function)
 
 
-class _CompileNotice(event.Listener):
-    """Tell the user, once, why the first fit is slow."""
-
-    said = False
-
-    def on_start(self, started: event.Event) -> None:
-        if not self.said and started.data["dispatcher"].__module__.startswith("skmixed."):
-            self.said = True
-            logging.getLogger("skmixed").warning(
-                "skmixed is compiling kernels for this machine; later runs reuse them."
-            )
-
-    def on_end(self, ended: event.Event) -> None:
-        pass
-
-
-event.register("numba:compile", _CompileNotice())
+def intrinsic(plain: Callable[..., Any]) -> Callable[[Any], Any]:
+    """Make an intrinsic of numba's, for which `plain` stands in when nothing is compiled."""
+    return numba.extending.intrinsic if IS_COMPILED else lambda definition: plain

@@ -7,7 +7,6 @@ and does both again. Down a sampler's call tree, that repetition is much of the 
 from typing import Any
 
 import numba
-from numba.core import codegen, compiler
 
 # This leans on numba's internals, so a release that the tests have not seen gets numba's own way.
 _NEWEST_TESTED = (0, 68)
@@ -21,38 +20,71 @@ def _relink(module: Any, old: tuple[str, ...], new: str) -> None:
             function.linkage = new
 
 
-class _Library(codegen.JITCodeLibrary):
-    """One function's code, which callers get before it is optimised."""
+def _pipeline() -> type:
+    """Build the pipeline, or raise if numba lacks a part of it."""
+    from numba.core import codegen, compiler, errors
 
-    is_called_by_python = True
+    for name in ("add_ir_module", "_optimize_final_module", "_get_module_for_linking"):
+        getattr(codegen.JITCodeLibrary, name)
 
-    def add_ir_module(self, ir_module: Any) -> None:
-        for function in ir_module.functions:
-            is_forced = "alwaysinline" in function.attributes
-            if len(function.blocks) > _MOST_INLINED_BLOCKS and not is_forced:
-                function.attributes.add("noinline")
-        super().add_ir_module(ir_module)
+    class Library(codegen.JITCodeLibrary):
+        """One function's code, which callers get before it is optimised."""
 
-    def _optimize_final_module(self) -> None:
-        module: Any = self._final_module
-        self._shared_module = module.clone()
-        _relink(self._shared_module, ("external",), "linkonce_odr")
-        if self.is_called_by_python:
-            # Private copies of the callees: a shared one would be whichever was loaded first.
-            _relink(module, ("linkonce_odr",), "internal")
-            super()._optimize_final_module()
-        else:
-            # LLVM emits no machine code for these.
-            _relink(module, ("external", "linkonce_odr"), "available_externally")
+        is_called_by_python = True
+
+        def add_ir_module(self, ir_module: Any) -> None:
+            for function in ir_module.functions:
+                is_forced = "alwaysinline" in function.attributes
+                if len(function.blocks) > _MOST_INLINED_BLOCKS and not is_forced:
+                    function.attributes.add("noinline")
+            super().add_ir_module(ir_module)
+
+        def _optimize_final_module(self) -> None:
+            module: Any = self._final_module
+            self._shared_module = module.clone()
+            _relink(self._shared_module, ("external",), "linkonce_odr")
+            if self.is_called_by_python:
+                # Private copies of the callees: a shared one would be whichever was loaded first.
+                _relink(module, ("linkonce_odr",), "internal")
+                super()._optimize_final_module()
+            else:
+                # LLVM emits no machine code for these.
+                _relink(module, ("external", "linkonce_odr"), "available_externally")
+
+    class OptimiseOnce(compiler.Compiler):
+        has_failed = False
+
+        def __init__(self, *args: Any, **kwargs: Any) -> None:
+            super().__init__(*args, **kwargs)
+            self.plain = lambda: compiler.Compiler(*args, **kwargs)
+
+        def compile_extra(self, *args: Any, **kwargs: Any) -> Any:
+            if not OptimiseOnce.has_failed:
+                try:
+                    self.use_library()
+                    return super().compile_extra(*args, **kwargs)
+                except errors.TypingError:
+                    raise
+                except Exception:  # If the fault is the kernel's, numba's own way meets it too.
+                    OptimiseOnce.has_failed = True
+            return self.plain().compile_extra(*args, **kwargs)
+
+        def use_library(self) -> None:
+            state = self.state
+            state.library = Library(state.targetctx.codegen(), "skmixed")
+            # Were numba to stop reading this, callers would link to code that is never emitted.
+            if state.library._shared_module is not None:
+                raise AttributeError("_shared_module has another meaning.")
+            state.library.is_called_by_python = not state.flags.no_cpython_wrapper
+            state.library.enable_object_caching()
+
+    return OptimiseOnce
 
 
-class _OptimiseOnce(compiler.Compiler):
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        state = self.state
-        state.library = _Library(state.targetctx.codegen(), "skmixed")
-        state.library.is_called_by_python = not state.flags.no_cpython_wrapper
-        state.library.enable_object_caching()
-
-
-PIPELINE = _OptimiseOnce if numba.version_info.short <= _NEWEST_TESTED else compiler.Compiler
+def pipeline_option() -> dict[str, Any]:
+    """Return the option that selects the pipeline, or none if this numba may not suit it."""
+    try:
+        is_tested = numba.version_info.short <= _NEWEST_TESTED
+        return {"pipeline_class": _pipeline()} if is_tested else {}
+    except (ImportError, AttributeError, TypeError):
+        return {}
