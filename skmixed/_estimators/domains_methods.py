@@ -16,6 +16,7 @@ from skmixed._design.arguments import (
 from skmixed._design.domains import DomainSpec, row_index
 from skmixed._design.frame import label_rows, read_weights
 from skmixed._design.messages import warn
+from skmixed._design.scales import ScoredResponse
 from skmixed._design.units import is_auto, read_units
 from skmixed._engine.arrays import Floats, Ints, spaced
 from skmixed._engine.domains.persons import Population
@@ -382,6 +383,9 @@ class DomainMethods:
         """Return every row's outcomes in the order of `outcomes_`."""
         check_is_fitted(self)
         return self._spec.read_outcomes(X, y)[:, self._spec.order]
+
+    def _scored_responses(self, X: Any, y: Any) -> list[ScoredResponse]:
+        return list(map(ScoredResponse, self.outcomes_, self._observed(X, y).T))
 
     def _fingerprint_of(self, X: Any, y: Any) -> str:
         check_is_fitted(self)

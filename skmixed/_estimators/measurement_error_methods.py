@@ -17,6 +17,7 @@ from skmixed._design.measurement_error_persons import (
     read_history,
     read_persons,
 )
+from skmixed._design.scales import ScoredResponse
 from skmixed._design.units import is_auto, read_units
 from skmixed._engine.arrays import Bools, Floats, spaced
 from skmixed._engine.measurement_error.sampler import SplinePosterior
@@ -436,15 +437,16 @@ class SplineMethods:
         table = self._table(X)
         return self._spec.fingerprint(table, y, self._context)
 
-    def _log_jacobian(self, X: Any, y: Any = None, by: Any = "auto") -> float:
-        """Return what turns the density of transformed measures into that of their columns."""
-        table, spec, total = self._table(X), self._spec, 0.0
-        rows = spec.without_copies(spec.read(table, y, self._context), read_persons(spec, table)[0])
-        for q, part in enumerate(spec.parts):
-            for measure in (GOLD,) if part.takes_y else (GOLD, CHEAP):
-                slopes = part.measures[measure].log_slope(table, self._context)
-                total += slopes[~np.isnan(rows.values[measure, q])].sum()
-        return float(total)
+    def _scored_responses(self, X: Any, y: Any) -> list[ScoredResponse]:
+        table, spec, context, found = self._table(X), self._spec, self._context, []
+        rows = spec.without_copies(spec.read(table, y, context), read_persons(spec, table)[0])
+        for q, cheap in enumerate(spec.responses(table, y, context)):
+            part = spec.parts[q]
+            for m, values in ((GOLD, part.measures[GOLD].build(table, context)), (CHEAP, cheap)):
+                scored = np.where(np.isnan(rows.values[m, q]), np.nan, values)
+                left = None if m == CHEAP and part.takes_y else part.measures[m]
+                found.append(ScoredResponse(part.names[m], scored, False, left, table, context))
+        return found
 
 
 def _each_alone(rows: MeasureRows) -> tuple[Any, Any]:

@@ -7,10 +7,11 @@ from skmixed._engine.arrays import Floats
 from skmixed._estimators.docstrings import documented
 from skmixed._estimators.fitting import BayesianModel, LikelihoodModel, MixedModel
 from skmixed._estimators.prediction import ClassificationMixin, RegressionMixin
+from skmixed._estimators.scoring import ScoringMixin
 from skmixed.families import Family, resolve_family
 
 
-class _Regressor(RegressionMixin, MixedModel):
+class _Regressor(RegressionMixin, ScoringMixin, MixedModel):
     formula: str | None
     family: str | Family
     link: str | None
@@ -31,7 +32,7 @@ class _Regressor(RegressionMixin, MixedModel):
         }
 
 
-class _Classifier(ClassificationMixin, MixedModel):
+class _Classifier(ClassificationMixin, ScoringMixin, MixedModel):
     formula: str | None
     link: str
 

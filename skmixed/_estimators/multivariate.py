@@ -7,10 +7,11 @@ from skmixed._engine.arrays import Floats
 from skmixed._estimators.docstrings import documented
 from skmixed._estimators.fitting import BayesianModel, LikelihoodModel, MixedModel
 from skmixed._estimators.prediction import RegressionMixin
+from skmixed._estimators.scoring import ScoringMixin
 from skmixed.families import resolve_family
 
 
-class _Multivariate(RegressionMixin, MixedModel):
+class _Multivariate(RegressionMixin, ScoringMixin, MixedModel):
     _multivariate = True
     formula: Sequence[str] | None
     family: Any

@@ -1,16 +1,14 @@
 """The logarithmic score of held-out rows."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
-import numpy as np
-import pandas as pd
+from sklearn import get_config
+from sklearn.utils.metadata_routing import MetadataRequest
 
-from skmixed._design.frame import as_table, read_weights, repeated_rows
-from skmixed._design.messages import warn
-from skmixed._engine.arrays import Floats, Ints
+from skmixed._design.frame import as_table, read_weights
 from skmixed.metrics._fitted import innermost, model_data
-from skmixed.metrics._pipelines import take_rows
+from skmixed.metrics._held_out import check_by, check_has_density, log_jacobians, score_rows
 
 
 def log_score(estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
@@ -21,6 +19,9 @@ def log_score(estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) 
     function of one column, the density is that column's, so that ``y`` and ``log(y)`` compare
     fairly.
 
+    Under metadata routing it requests `sample_weight`. ``log_score.set_score_request(...)``
+    returns a new scorer with another request.
+
     Parameters
     ----------
     estimator : fitted estimator or Pipeline
@@ -30,7 +31,8 @@ def log_score(estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) 
     y : array-like, optional
         The response, unless the formula reads it from `X`.
     sample_weight : array-like of shape (n_rows,), optional
-        Whole-number frequencies: weight 2 scores a row as if it were there twice.
+        Frequencies: weight 2 scores a row as if it were there twice. Each row's likelihood is
+        raised to its weight, and the total is divided by the sum of the weights.
 
     Returns
     -------
@@ -41,7 +43,7 @@ def log_score(estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) 
     --------
     make_log_score : The same score with other units than the model's groups.
     """
-    return _LogScore("auto")(estimator, X, y, sample_weight)
+    return _SHARED(estimator, X, y, sample_weight)
 
 
 def make_log_score(by: str | None = "auto") -> "_LogScore":
@@ -55,73 +57,60 @@ def make_log_score(by: str | None = "auto") -> "_LogScore":
     Returns
     -------
     callable
-        ``scorer(estimator, X, y=None, sample_weight=None)``.
+        ``scorer(estimator, X, y=None, sample_weight=None)``. Under metadata routing it takes
+        weights after ``set_score_request(sample_weight=True)``, as `make_scorer`'s scorers do.
     """
     check_by(by)
     return _LogScore(by)
 
 
-def check_by(by: Any) -> None:
-    """Refuse a `by` that names nothing."""
-    if by is not None and not isinstance(by, str):
-        raise ValueError(f"by must be a column's name, 'auto', or None for rows; got {by!r}.")
-
-
-@dataclass(frozen=True, repr=False)
+@dataclass(repr=False, unsafe_hash=True)
 class _LogScore:
+    """A scorer that speaks scikit-learn's protocol for weights, with or without routing."""
+
     by: str | None
+    request: bool | str | None = field(default=None, hash=False)
 
     def __call__(self, estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         model = innermost(estimator)
         check_has_density(model)
         X, y = model_data(estimator, X, y)
-        weights = read_weights(sample_weight, len(as_table(X)))
-        density, rows = scored_rows(model, X, y, self.by, weights)
-        if len(rows) < len(as_table(X)) or weights is not None:
-            X, y = take_rows(X, rows), take_rows(y, rows)
-        count = model._has_response(X, y).sum() if len(rows) else 0
+        held = score_rows(model, X, y, self.by, read_weights(sample_weight, len(as_table(X))))
+        count = held.weights @ model._has_response(held.X, held.y) if len(held.rows) else 0
         if not count:
             raise ValueError("No row can be scored: each lacks its response or a predictor.")
-        total = density.to_numpy().sum()
-        if hasattr(model, "_log_jacobian"):
-            total += np.sum(np.asarray(model._log_jacobian(X, y, self.by)))
-        return float(total / count)
+        jacobian = held.weights @ log_jacobians(model, held.X, held.y)
+        return float((held.density.to_numpy().sum() + jacobian) / count)
 
     def __repr__(self) -> str:
         return f"make_log_score(by={self.by!r})"
 
+    def set_score_request(self, *, sample_weight: bool | str | None) -> Self:
+        """Say whether routed weights reach this scorer, or under which name; return the scorer."""
+        if not get_config()["enable_metadata_routing"]:
+            raise RuntimeError(
+                "set_score_request is only available when metadata routing is enabled. Call "
+                "sklearn.set_config(enable_metadata_routing=True) first."
+            )
+        replace(self, request=sample_weight).get_metadata_routing()  # Refuses a bad request.
+        self.request = sample_weight
+        return self
 
-def check_has_density(model: Any) -> None:
-    """Refuse an estimator that cannot be scored by its density."""
-    if not hasattr(model, "log_predictive_density") or not hasattr(model, "_response_columns"):
-        raise ValueError(
-            f"{type(model).__name__} has no log_predictive_density, so it has no log score. Pass "
-            "a skmixed model with a density, or a Pipeline that ends in one."
-        )
+    def get_metadata_routing(self) -> MetadataRequest:
+        """Return the request, for scikit-learn's routers."""
+        request = MetadataRequest(owner=repr(self))
+        request.score.add_request(param="sample_weight", alias=self.request)
+        return request
+
+    def _accept_sample_weight(self) -> bool:
+        # Without routing, scikit-learn asks this of each scorer in a dict.
+        return True
 
 
-def held_out_rows(weights: Floats) -> Ints:
-    """Return the rows that the weights stand for in a joint density."""
-    return repeated_rows(weights, "For unequal variances, name a column in the model's precision.")
-
-
-def scored_rows(
-    model: Any, X: Any, y: Any, by: str | None, weights: Floats | None
-) -> tuple[pd.Series, Ints]:
-    """Return log densities by unit, and the rows behind them: the complete ones, repeated."""
-    rows = np.arange(len(as_table(X))) if weights is None else held_out_rows(weights)
-
-    def density(unit: str | None) -> pd.Series:
-        if not len(rows):
-            return pd.Series(dtype=float)
-        return model.log_predictive_density(take_rows(X, rows), take_rows(y, rows), by=unit)
-
-    result = density(by)
-    if result.isna().any():
-        failed = (result if by is None else density(None)).isna().to_numpy()
-        incomplete = (failed & model._has_response(X, y)[rows]).sum()
-        if incomplete:
-            warn(f"Left {incomplete} held-out rows with a missing predictor out of the score.")
-        rows = rows[~failed]
-        result = density(by)
-    return result, rows
+# Everyone shares log_score, so its own request is fixed, and setting one gives a new scorer.
+_SHARED = _LogScore("auto", request=True)
+vars(log_score).update(
+    get_metadata_routing=_SHARED.get_metadata_routing,
+    _accept_sample_weight=_SHARED._accept_sample_weight,
+    set_score_request=lambda **request: make_log_score().set_score_request(**request),
+)

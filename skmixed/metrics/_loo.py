@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from skmixed._design.arguments import check_flag
 from skmixed._design.messages import listing, warn
+from skmixed._design.units import read_units
 from skmixed._engine.arrays import Floats, spaced
 from skmixed._estimators import export
 from skmixed._estimators.fitting import BayesianModel
 from skmixed._results.prediction.rows import AVERAGED
 from skmixed._results.tables import draws_array
 from skmixed.metrics._fitted import fitted_sampler, model_data
-from skmixed.metrics._log_score import check_by
+from skmixed.metrics._held_out import check_by, log_jacobians
 from skmixed.metrics._pipelines import take_rows
 
 _MIN_DRAWS = 100
@@ -61,7 +63,13 @@ class LooResult:
 
 
 def loo(
-    model: Any, X: Any, y: Any = None, by: str | None = None, *, sample_weight: Any = None
+    model: Any,
+    X: Any,
+    y: Any = None,
+    by: str | None = None,
+    *,
+    sample_weight: Any = None,
+    jacobian: bool = False,
 ) -> LooResult:
     """Estimate leave-one-out cross-validation from one fit, by importance sampling [1]_.
 
@@ -79,12 +87,15 @@ def loo(
         model's own groups.
     sample_weight : array of shape (n,), optional
         The whole-number frequencies that `fit` was given.
+    jacobian : bool, default=False
+        Give densities on the scale of the column that a transformed left side reads, as
+        `log_score` does. Set it to compare a model of ``y`` with one of ``log(y)``.
 
     Returns
     -------
     LooResult
-        With `elpd`, `se`, `pointwise` and `pareto_k`. Densities are on the scale of the formula's
-        left side.
+        With `elpd`, `se`, `pointwise` and `pareto_k`. Without `jacobian`, densities are on the
+        scale of the formula's left side.
 
     Warns
     -----
@@ -101,11 +112,14 @@ def loo(
     X, y = model_data(model, X, y, sample_weight)
     export.check_training_data(sampler, X, y, "loo")
     found, labels, efficiency = [], [], None
+    slopes = log_jacobians(sampler, X, y) if check_flag("jacobian", jacobian) else None
     for values, units, by_row in _batches(sampler, X, y, by):
         n_draws = values.shape[0] * values.shape[1]
         if n_draws < _MIN_DRAWS:
             raise ValueError(f"loo needs {_MIN_DRAWS} draws, and has {n_draws}. Raise n_draws.")
         efficiency = efficiency or _efficiency(sampler, values.shape[1])
+        if slopes is not None and slopes.any():
+            values = values + (slopes[units] if by_row else _by_unit(sampler, X, y, by, slopes))
         found += [_leave_out(each, efficiency) for each in values.reshape(n_draws, -1).T]
         labels.append(X.index[units] if by_row and isinstance(X, pd.DataFrame) else units)
     index, (elpd, k, variance, fitted) = labels[0].append(labels[1:]), np.transpose(found)
@@ -148,6 +162,13 @@ def _batches(model: Any, X: Any, y: Any, by: Any) -> Iterator[tuple[Floats, pd.I
             model, take_rows(X, part), take_rows(y, part), None
         )
         yield values, pd.Index(part[units]), True
+
+
+def _by_unit(model: Any, X: Any, y: Any, by: Any, slopes: Floats) -> Floats:
+    """Total the Jacobians in each unit, over the rows that the fit used."""
+    codes = read_units(X, model._unit_column(X) if by == "auto" else by)[0]
+    used = np.concatenate([rows for _, rows, _ in _batches(model, X, y, None)])
+    return np.bincount(codes[used], slopes[used])[np.unique(codes[used])]
 
 
 def _efficiency(model: Any, count: int) -> float:

@@ -25,6 +25,10 @@ def transformers(estimator: Any) -> list[Any]:
     return steps + transformers(estimator.steps[-1][1])
 
 
+def _is_arrow(data: Any) -> bool:
+    return type(data).__module__.partition(".")[0] == "pyarrow"
+
+
 def take_rows(data: Any, rows: Ints) -> Any:
     """Return rows by position, in the kind of container that a transformer expects."""
     if data is None:
@@ -33,6 +37,8 @@ def take_rows(data: Any, rows: Ints) -> Any:
         data = as_frame(data)
     if hasattr(data, "iloc"):
         return data.iloc[rows]
+    if _is_arrow(data):
+        return data.take(rows)
     if isinstance(data, list | tuple):
         return [data[row] for row in rows]
     return data[rows] if hasattr(data, "__getitem__") else np.asarray(data)[rows]
@@ -46,9 +52,12 @@ def response_columns(model: Any, X: Any) -> list[str]:
 def without_columns(X: Any, columns: list[str]) -> Any:
     """Return a frame without those of the columns that it has."""
     X = as_frame(X) if isinstance(X, Mapping) else X
-    present = [name for name in columns if name in list(getattr(X, "columns", ()))]
+    names = list(getattr(X, "column_names" if _is_arrow(X) else "columns", ()))
+    present = [name for name in columns if name in names]
     if not present:
         return X
+    if _is_arrow(X):
+        return X.drop_columns(present)
     return X.drop(columns=present) if isinstance(X, pd.DataFrame) else X.drop(present)
 
 

@@ -14,9 +14,10 @@ from sklearn.model_selection import check_cv
 from skmixed._design.arguments import check_count
 from skmixed._design.frame import as_frame, as_table, read_weights
 from skmixed._design.messages import warn
+from skmixed._design.scales import Scale
 from skmixed._design.units import read_levels
 from skmixed._engine.arrays import Bools, Floats, Ints
-from skmixed.metrics._log_score import held_out_rows, scored_rows
+from skmixed.metrics._held_out import log_jacobians, score_rows
 from skmixed.metrics._pipelines import final_step, model_inputs, take_rows
 from skmixed.model_selection._candidates import configured, fit_model
 from skmixed.model_selection._parallel import Notice, recorded_warnings
@@ -48,8 +49,6 @@ def read_data(estimator: Any, X: Any, y: Any, sample_weight: Any, by: str | None
     if y is not None and np.shape(y)[:1] != (n_rows,):
         raise ValueError(f"X has {n_rows} rows, but y has shape {np.shape(y)}.")
     weights = read_weights(sample_weight, n_rows)
-    if weights is not None:
-        held_out_rows(weights)  # Refuse them before any fit.
     seen, response = model_inputs(clone(estimator), X, y, fit=True)
     columns = model._unit_column(seen) if by in ("auto", None) else by
     if columns is None:
@@ -106,11 +105,10 @@ def _own_folds(
         folds = np.full(len(data.units), -1)
         folds[data.observed] = assign_folds(units, n_splits, "rows", rng)
         return folds
-    if data.weights is not None:
-        units = np.repeat(units, data.weights[data.observed].astype(np.int64))
+    weights = None if data.weights is None else data.weights[data.observed]
     # The extra, last entry serves the rows of no unit.
     by_unit = np.full(len(data.labels) + 1, -1)
-    by_unit[units] = assign_folds(units, n_splits, "groups", rng)
+    by_unit[units] = assign_folds(units, n_splits, "groups", rng, weights)
     return by_unit[data.units]
 
 
@@ -130,6 +128,7 @@ class FoldScore:
     units: Ints
     density: Floats
     rows: Ints
+    scales: list[Scale]
     r_hat: float
     ess_bulk: float
     fit_time: float
@@ -142,6 +141,7 @@ def score_fold(
     data: HeldOutData,
     split: tuple[Ints, Ints],
     place: str,
+    jacobian: bool,
 ) -> FoldScore:
     """Fit on the training rows and score the test rows. `place` locates an error for the user."""
     train, test = split
@@ -154,12 +154,17 @@ def score_fold(
             )
             seconds, stage = time.perf_counter() - began, "scoring"
             X, y = model_inputs(estimator, take_rows(data.X, test), take_rows(data.y, test))
-            density, rows = scored_rows(model, X, y, data.by, take_rows(data.weights, test))
-            units = data.units[test[rows]]
+            held = score_rows(model, X, y, data.by, take_rows(data.weights, test))
+            density, rows, codes = held.density, test[held.rows], np.arange(len(held.rows))
             if data.by is not None and len(rows):
                 # A transformer may relabel the groups, differently in each fold.
-                codes, labels = read_levels(take_rows(X, rows), data.columns)
-                density, units = density.loc[labels], units[np.unique(codes, return_index=True)[1]]
+                codes, labels = read_levels(held.X, data.columns)
+                density = density.loc[labels]
+            units = data.units[rows[np.unique(codes, return_index=True)[1]]]
+            responses = model._scored_responses(held.X, held.y) if len(rows) else []
+            scales = sorted(each.scale(jacobian=jacobian) for each in responses)
+            if jacobian and len(rows):
+                density += np.bincount(codes, held.weights * log_jacobians(model, held.X, held.y))
         if density.isna().any():
             raise ValueError("The log density of some held-out rows is NaN.")
     except Exception as error:
@@ -172,7 +177,34 @@ def score_fold(
         error.add_note(note)
         raise
     r_hat, ess = getattr(model, "_convergence", (np.nan, np.nan))
-    return FoldScore(units, density.to_numpy(), np.unique(test[rows]), r_hat, ess, seconds, notices)
+    return FoldScore(
+        units, density.to_numpy(), np.unique(rows), scales, r_hat, ess, seconds, notices
+    )
+
+
+def mismatch(scores: dict[Any, FoldScore]) -> str | None:
+    """Say why the candidates' scores on one fold cannot be compared, if so."""
+    (first, one), *others = scores.items()
+    for name, other in others:
+        if not np.array_equal(one.rows, other.rows):
+            return (
+                f"The model with {name!r} scored other rows than the first, so their totals cannot "
+                "be compared. Drop the rows with missing values first."
+            )
+        pair = one.scales, other.scales
+        if [each[:2] for each in pair[0]] != [each[:2] for each in pair[1]]:
+            ours, theirs = (" and ".join(sorted(map(_describe, scales))) for scales in pair)
+            return (
+                f"The model with {first!r} scores {ours}, and that with {name!r} scores {theirs}, "
+                "which cannot be compared. Every candidate must score the same values of the same "
+                "columns: all as counts, or all as continuous, through left sides that are smooth "
+                "functions of one column each."
+            )
+    return None
+
+
+def _describe(scale: Scale) -> str:
+    return f"the {'probability' if scale.discrete else 'density'} of {scale.name!r}"
 
 
 def pointwise(data: HeldOutData, folds: list[FoldScore]) -> pd.Series:

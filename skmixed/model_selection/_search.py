@@ -1,5 +1,6 @@
 """Ranking priors by the density of held-out groups."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, Self
@@ -15,7 +16,7 @@ from skmixed._design.arguments import check_flag, check_option, seed_sequence
 from skmixed._design.messages import listing, warn
 from skmixed._estimators.base import MAX_R_HAT, Estimator, atomic
 from skmixed._results.report import Report
-from skmixed.metrics._log_score import check_by, check_has_density
+from skmixed.metrics._held_out import check_by, check_has_density
 from skmixed.metrics._pipelines import (
     final_step,
     model_inputs,
@@ -43,6 +44,9 @@ class PriorSearchCV(MetaEstimatorMixin, Estimator):
     A prior on a covariance barely moves point predictions. So the score is the joint log density
     of each held-out group's rows, with the group's effects integrated out. Every prior sees the
     same folds, and differences are paired by group.
+
+    If the candidates' left sides differ, as ``y`` and ``log(y)`` do, every density is taken to the
+    scale of the column by its Jacobian. Candidates that score different things are refused.
 
     Parameters
     ----------
@@ -135,7 +139,7 @@ class PriorSearchCV(MetaEstimatorMixin, Estimator):
         y : array-like, optional
             The response, unless the formula reads it from `X`.
         sample_weight : array-like of shape (n_rows,), optional
-            Whole-number frequencies, for the model and the score.
+            Frequencies, for the model and the score.
 
         Returns
         -------
@@ -154,10 +158,13 @@ class PriorSearchCV(MetaEstimatorMixin, Estimator):
             name: candidates.with_prior(self.estimator, self.param, prior)
             for name, prior in priors.items()
         }
+        # A model whose formula is left to the candidates has no response or groups of its own.
+        lacks_formula = getattr(model, "formula", "") is None
+        template = next(iter(models.values())) if lacks_formula else self.estimator
         seed = seed_sequence(self.random_state)
         rng = None if self.random_state is None else np.random.default_rng(seed)
         with _parallel.recorded_warnings() as early:
-            data = _folds.read_data(self.estimator, X, y, sample_weight, self.by)
+            data = _folds.read_data(template, X, y, sample_weight, self.by)
             splits = _folds.make_splits(data, self.estimator, self.cv, self.holdout, rng)
         # Each fold has one seed for all priors, and the refit has the last.
         seeds = [
@@ -178,7 +185,8 @@ class PriorSearchCV(MetaEstimatorMixin, Estimator):
                 candidates.fit_model(self.best_estimator_, X, y, data.weights)
             fits.insert(0, (self.best_name_, notices))
             is_split = y is None and bool(transformers(self.estimator))
-            self._withheld = response_columns(model, X) if is_split else []
+            best = final_step(self.best_estimator_)
+            self._withheld = response_columns(best, X) if is_split else []
         repeated = {notice for _, notices in fits for notice in notices}
         for category, message in dict.fromkeys(each for each in early if each not in repeated):
             warn(message, category)
@@ -194,18 +202,31 @@ class PriorSearchCV(MetaEstimatorMixin, Estimator):
     ) -> dict[Any, list[_folds.FoldScore]]:
         shared = candidates.task_settings(_parallel.is_parallel(self.n_jobs))
 
-        def task(name: Any, fold: int, **more: Any) -> Callable[[], _folds.FoldScore]:
+        def task(
+            name: Any, fold: int, jacobian: bool, **more: Any
+        ) -> Callable[[], _folds.FoldScore]:
             settings = shared | seeds[fold] | more
             place = f"fold {fold + 1} of {len(splits)} under the prior {name!r}"
-            arguments = models[name], settings, data, splits[fold], place
+            arguments = models[name], settings, data, splits[fold], place, jacobian
             return functools.partial(_folds.score_fold, *arguments)
 
-        for name in models:
-            if not _succeeds(task(name, 0, **candidates.TRIAL)):
-                task(name, 0)()  # Only a full fit can tell a bad prior from too short a run.
-        tasks = [task(name, fold) for name in models for fold in range(len(splits))]
+        def trial(name: Any, jacobian: bool) -> _folds.FoldScore:
+            with contextlib.suppress(Exception):
+                return task(name, 0, jacobian, **candidates.TRIAL)()
+            # Only a full fit can tell a bad prior from too short a run.
+            return task(name, 0, jacobian)()
+
+        # Candidates with one left side are compared on its scale, which needs no Jacobian.
+        jacobian = _folds.mismatch({name: trial(name, False) for name in models}) is not None
+        if jacobian and (reason := _folds.mismatch({name: trial(name, True) for name in models})):
+            raise ValueError(reason)
+        tasks = [task(name, fold, jacobian) for name in models for fold in range(len(splits))]
         results = iter(_parallel.run_tasks(tasks, self.n_jobs, self.verbose, "fit"))
-        return {name: [next(results) for _ in splits] for name in models}
+        scores = {name: [next(results) for _ in splits] for name in models}
+        for fold in range(len(splits)):
+            if reason := _folds.mismatch({name: scores[name][fold] for name in models}):
+                raise ValueError(reason)
+        return scores
 
     def verdict(self) -> str:
         """Say in words whether the best prior can be told from the others.
@@ -281,8 +302,12 @@ class PriorSearchCV(MetaEstimatorMixin, Estimator):
         return self._evaluative("log_predictive_density", X, y, *args, **kwargs)
 
     @available_if(_model_has("score"))
-    def score(self, X: Any, y: Any = None, *args: Any, **kwargs: Any) -> Any:
+    def score(
+        self, X: Any, y: Any = None, *args: Any, sample_weight: Any = None, **kwargs: Any
+    ) -> Any:
         """Call the best model's `score`, which is R^2 or accuracy and not the search's score."""
+        # Metadata routing passes only the arguments that the signature names.
+        kwargs |= {} if sample_weight is None else {"sample_weight": sample_weight}
         return self._evaluative("score", X, y, *args, **kwargs)
 
     @available_if(_model_has("summary"))
@@ -308,25 +333,10 @@ class PriorSearchCV(MetaEstimatorMixin, Estimator):
         return tags
 
 
-def _succeeds(task: Callable[[], Any]) -> bool:
-    try:
-        task()
-    except Exception:
-        return False
-    return True
-
-
 def _compare(
     data: _folds.HeldOutData, scores: dict[Any, list[_folds.FoldScore]]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the log densities by unit and prior, and the ranking."""
-    first = next(iter(scores.values()))
-    for name, folds in scores.items():
-        if not all(np.array_equal(a.rows, b.rows) for a, b in zip(first, folds, strict=True)):
-            raise ValueError(
-                f"The model with {name!r} scored other rows than the first, so their totals cannot "
-                "be compared. Drop the rows with missing values first."
-            )
     columns = [_folds.pointwise(data, folds) for folds in scores.values()]
     values = np.column_stack(columns)
     if len(values) < 2:

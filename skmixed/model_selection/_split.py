@@ -9,7 +9,7 @@ from sklearn.model_selection import BaseCrossValidator
 
 from skmixed._design.arguments import check_count, check_flag, check_option, seed_sequence
 from skmixed._design.units import read_levels
-from skmixed._engine.arrays import Ints
+from skmixed._engine.arrays import Floats, Ints
 
 HOLDOUTS = ("groups", "rows")
 
@@ -102,7 +102,13 @@ class ClusterKFold(BaseCrossValidator):
             yield np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
 
 
-def assign_folds(codes: Ints, n_splits: int, holdout: str, rng: np.random.Generator | None) -> Ints:
+def assign_folds(
+    codes: Ints,
+    n_splits: int,
+    holdout: str,
+    rng: np.random.Generator | None,
+    weights: Floats | None = None,
+) -> Ints:
     """Return the fold that tests each row, or -1 for a row that must stay in training."""
     _, codes, sizes = np.unique(codes, return_inverse=True, return_counts=True)
     if holdout == "rows":
@@ -112,6 +118,7 @@ def assign_folds(codes: Ints, n_splits: int, holdout: str, rng: np.random.Genera
             f"{n_splits} folds need at least {n_splits} groups to hold out, and there are "
             f"{len(sizes)}. Use fewer folds, or holdout='rows'."
         )
+    sizes = np.bincount(codes, weights)
     order = np.argsort(-sizes, kind="stable") if rng is None else rng.permutation(len(sizes))
     loads, folds = [(0, fold) for fold in range(n_splits)], np.empty(len(sizes), np.int64)
     for group, size in zip(order.tolist(), sizes[order].tolist(), strict=True):

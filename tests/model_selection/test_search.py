@@ -199,8 +199,6 @@ def test_weights_are_repeated_rows():
         expected = fit.log_predictive_density(repeated.iloc[test])
         assert_allclose(found.pointwise_["weak"][expected.index], expected)
     assert len(found.pointwise_) == 17
-    with pytest.raises(ValueError, match="whole numbers"):
-        search().fit(DATA, sample_weight=weight / 2)
 
 
 def test_nested_interacting_and_crossed_factors():
