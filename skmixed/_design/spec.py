@@ -1,16 +1,18 @@
 """What a fitted mixed model remembers of its design, and how it reads new data."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from skmixed._design.exposure import offset_or_zero_exposure
 from skmixed._design.fingerprints import checksum, row_keys
 from skmixed._design.frame import Table, as_frame, has_names
 from skmixed._design.groups import GroupSpec
 from skmixed._design.messages import unknown_column, warn
 from skmixed._design.outcome import OutcomeSpec, refuse_expression
-from skmixed._design.response import read_targets
+from skmixed._design.response import ValueSpec, read_targets
 from skmixed._engine.arrays import Floats, Ints
 from skmixed._engine.problem import Factor, Problem
 from skmixed.families import Family
@@ -179,25 +181,35 @@ class DesignSpec:
         context: Any = None,
         response: bool = False,
         groups: bool = True,
+        fixed_only: Collection[int] = (),
+        zero_exposure: Collection[int] = (),
     ) -> Problem:
         """Return new data as a `Problem`, with every row once for each outcome.
 
         A row that lacks a predictor is NaN in its outcome's X, Z and offset. `y` is NaN unless
         `response` is set; so is `size`, if it is not set and the trials or precisions cannot be
         read. Without `groups` no group column is needed, and each row is an unseen group.
+        The outcomes in `fixed_only` need no column for their random terms, which are 0. Those in
+        `zero_exposure` may have an offset of minus infinity.
         """
         table = self.table(X)
         n_rows, targets = len(table), self._targets(y, table) if response else None
         ys, sizes, offsets, fixed, random = [], [], [], [], []
-        for part in self.parts:
+        for j, part in enumerate(self.parts):
             size = part.read_size(table, context, required=response)
             values = np.full(n_rows, np.nan)
             if response:
                 values = part.read_response(table, targets, context)
                 part.family.check_response(values, size, part.name, table.rows)
-            offset = sum((each.build(table, context) for each in part.offsets), np.zeros(n_rows))
-            matrices = [each.build(table, context) for each in (part.fixed, *part.random)]
-            missing = ~table.complete(part.predictors)
+            read = offset_or_zero_exposure if j in zero_exposure else ValueSpec.build
+            offset = sum((read(each, table, context) for each in part.offsets), np.zeros(n_rows))
+            matrices = [part.fixed.build(table, context)]
+            if j in fixed_only:
+                matrices += [np.zeros((n_rows, len(each.names))) for each in part.random]
+                missing = ~table.complete(replace(part, random=[]).predictors)
+            else:
+                matrices += [each.build(table, context) for each in part.random]
+                missing = ~table.complete(part.predictors)
             if missing.any():
                 for array in (offset, *matrices):
                     array[missing] = np.nan

@@ -8,6 +8,8 @@ MAX_QUADRATURE_ORDER = 100
 MAX_TERMS_PER_FACTOR = 50
 # Chains x draws x parameters.
 MAX_STORED_VALUES = 200_000_000
+# Rows x outcomes x samples from one call of `sample_y`: 2 GB.
+MAX_SAMPLED_VALUES = 250_000_000
 # Joint draws of the group effects are thinned to fit these.
 MAX_EFFECT_DRAWS = 4_000
 MIN_EFFECT_DRAWS = 100

@@ -8,7 +8,7 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from skmixed._design.arguments import check_count, check_option, seed_sequence, tail_probability
+from skmixed._design.arguments import check_option, seed_sequence, tail_probability
 from skmixed._design.frame import read_weights
 from skmixed._design.spec import DesignSpec
 from skmixed._design.units import is_auto
@@ -20,6 +20,7 @@ from skmixed._results.prediction.intervals import intervals
 from skmixed._results.prediction.means import mean_response
 from skmixed._results.prediction.rows import AVERAGED, Rows, read_rows
 from skmixed._results.prediction.simulation import simulate
+from skmixed._results.samples import check_samples
 
 
 class PredictionMixin:
@@ -76,14 +77,17 @@ class PredictionMixin:
         Returns
         -------
         ndarray of shape (n, 2) or (n, outcomes, 2)
-            Lower and upper bounds; NaN where a predictor is missing.
+            Lower and upper bounds; NaN where a predictor is missing, and infinite where the
+            training data cannot estimate the row.
         """
         tail = tail_probability(level)
         check_option("kind", kind, ("observation", "mean"))
         noisy = kind == "observation"
         needs = "size" if noisy else "predictors"
         rows, evidence = self._rows(X, effects=effects, given=given, needs=needs)
-        return self._shaped(intervals(self._fit, self._spec.families, rows, evidence, tail, noisy))
+        bounds = intervals(self._fit, self._spec.families, rows, evidence, tail, noisy)
+        bounds[rows.inestimable] = -np.inf, np.inf
+        return self._shaped(bounds)
 
     def sample_y(
         self,
@@ -116,12 +120,14 @@ class PredictionMixin:
         -------
         ndarray of shape (n, n_samples) or (n, outcomes, n_samples)
             Counts for a binomial response, and 1 for the second of two classes; NaN where a
-            predictor is missing.
+            predictor is missing, or the training data cannot estimate the row.
         """
-        count = check_count("n_samples", n_samples, 1)
+        table = self._table(X)
+        count = check_samples(len(table), len(self._spec.parts), n_samples)
         rng = np.random.default_rng(seed_sequence(random_state))
-        rows, evidence = self._rows(X, effects=effects, given=given, needs="size")
+        rows, evidence = self._rows(table, effects=effects, given=given, needs="size")
         values = simulate(self._fit, self._spec.families, rows, evidence, count, rng)
+        values[rows.inestimable] = np.nan
         return self._shaped(values)
 
     def log_predictive_density(
@@ -240,7 +246,7 @@ class RegressionMixin(PredictionMixin, RegressorMixin):
         ndarray of shape (n,) or (n, outcomes)
             Proportions for a binomial response; NaN where a predictor is missing.
         """
-        rows, evidence = self._rows(X, effects=effects, given=given)
+        rows, evidence = self._rows(X, effects=effects, given=given, needs="mean")
         return self._shaped(mean_response(self._fit, rows, evidence))
 
     def score(
@@ -271,7 +277,8 @@ class RegressionMixin(PredictionMixin, RegressorMixin):
             R^2 on the scale of `predict`: proportions for a binomial response.
         """
         table = self._table(X)
-        predicted = mean_response(self._fit, *self._rows(table, effects=effects, given=given))
+        rows, evidence = self._rows(table, effects=effects, given=given, needs="mean")
+        predicted = mean_response(self._fit, rows, evidence)
         observed = self._observed(table, y)
         for j, part in enumerate(self._spec.parts):
             if part.family.size_name == "trials":

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from skmixed._engine.arrays import Floats, Ints
+from skmixed._engine.predictive.bases import balanced
 from skmixed._engine.predictive.units import Units, joint_root, pair_codes, run_starts
 
 # Small enough to stay in cache.
@@ -54,7 +55,8 @@ def log_density(
     first, cells = order[starts], len(starts)
     strength = (units.size * units.weight)[order]
     gather = sparse.csr_matrix((strength, order, np.append(starts, n)), (cells, n))
-    parts = [np.where(units.codes[f][:, None] < 0, 0.0, units.Z[f]) for f, _ in chain]
+    split = {f: balanced(roots[f]) for f, _ in chain}
+    parts = [np.where(units.codes[f][:, None] < 0, 0.0, units.Z[f]) @ split[f][0] for f in split]
     Z = np.hstack([np.empty((n, 0)), *parts])
     K = Z.shape[1]
     crossed = _products(gather, Z, Z)
@@ -75,7 +77,7 @@ def log_density(
     total = np.log(2 * np.pi * dispersion) @ counts
     total -= np.bincount(units.unit, units.weight * np.log(units.size))
 
-    root = joint_root([roots[f] for f, _ in chain], n_draws)
+    root = joint_root([rest for _, rest in split.values()], n_draws)
     step = max(1, _WORKING_VALUES // max(cost, cells * (K + 1) ** 2))
     for start in range(0, n_draws, step):
         draws = slice(start, start + step)
@@ -128,8 +130,8 @@ def _pooled_moments(
 ) -> Moments:
     """Return the same function, working from cross-products."""
     # Whitened departures from the first draw keep the squares free of cancellation.
-    left, lengths, right = np.linalg.svd(coef - coef[0], full_matrices=False)
-    columns = np.column_stack([units.y - mean(slice(0, 1))[0], X @ (right.T * lengths)])
+    left, right = np.linalg.qr(coef - coef[0])
+    columns = np.column_stack([units.y - mean(slice(0, 1))[0], X @ right.T])
     weights = np.vstack([np.ones(len(coef)), -left.T])
     mixed = _products(gather, Z, columns)
     square = _products(gather, columns, columns).transpose(1, 0, 2).reshape(gather.shape[0], -1)

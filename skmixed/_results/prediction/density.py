@@ -48,12 +48,14 @@ def averaged(
 ) -> Floats:
     """Return each unit's log density, averaged over draws; NaN for a unit with no usable row."""
     out, own = np.full(count, np.nan), unit[rows.position]
+    out[unit[rows.unexposed.any(axis=1)]] = 0.0
     needs_fit = np.bincount(own[rows.uses(FITTED)], minlength=count)[own] > 0
     for joint in (False, True):
         keep = needs_fit == joint
         if keep.any():
             for units, values in _by_draw(fit, rows.where(keep), evidence, own[keep], joint):
                 out[units] = logsumexp(values, axis=0) - np.log(len(values))
+    out[unit[rows.impossible]] = -np.inf
     out[unit[rows.lost]] = np.nan
     return out
 

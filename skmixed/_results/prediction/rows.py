@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from skmixed._design.arguments import check_option, split_given
+from skmixed._design.estimability import Use, inestimable
 from skmixed._design.frame import Table
 from skmixed._design.groups import GroupSpec, learn_groups
 from skmixed._design.messages import warn
 from skmixed._design.spec import DesignSpec
 from skmixed._engine.arrays import Bools, Floats, Ints
+from skmixed._engine.links import IDENTITY, UNIT_FREE
 from skmixed._engine.predictive.units import Units
 
 # An effect is the fitted one, inferred from the given rows, or averaged over its distribution.
@@ -33,6 +35,12 @@ class Rows:
         Rows in the input.
     lost : ndarray
         Input rows that have a response but lack a predictor for it.
+    inestimable : ndarray of shape (input rows, outcomes)
+        Where a prediction rests on a row that the training design cannot estimate.
+    unexposed : ndarray of shape (input rows, outcomes)
+        Where the exposure is zero, so that the response is surely 0. These have no entry.
+    impossible : ndarray
+        Input rows that have a response above 0 all the same.
     families, links : ndarray of shape (outcomes,)
     """
 
@@ -48,6 +56,9 @@ class Rows:
     sources: tuple[Ints, ...]
     n_input: int
     lost: Ints
+    inestimable: Bools
+    unexposed: Bools
+    impossible: Ints
     families: Ints
     links: Ints
 
@@ -102,8 +113,10 @@ class Rows:
         return Units(*observed, unit, self.Z, codes, self.families, self.links)
 
     def blank(self, *shape: int) -> Floats:
-        """Return NaN of shape (input rows, outcomes, ...)."""
-        return np.full((self.n_input, len(self.families), *shape), np.nan)
+        """Return NaN of shape (input rows, outcomes, ...), with 0 where there is no exposure."""
+        out = np.full((self.n_input, len(self.families), *shape), np.nan)
+        out[self.unexposed] = 0.0
+        return out
 
 
 def read_rows(
@@ -119,6 +132,7 @@ def read_rows(
     """Return the usable rows of the table, and those of `given`, with their group codes in common.
 
     `needs` is what makes a row usable: its "predictors", also its "size", or also its "response".
+    A "mean" needs only the predictors that it depends on.
     """
     check_option("effects", effects, ("conditional", "marginal", "zero"))
     rows = _read(spec, context, table, y, effects, needs)
@@ -137,19 +151,27 @@ def read_rows(
         return rows, None
     if given_y is None:
         observed = _with_absent_outcomes(spec, observed)
-    evidence = _read(spec, context, observed, given_y, effects, "response")
+    evidence = _read(spec, context, observed, given_y, effects, "response", "given")
+    if len(evidence.impossible):
+        raise ValueError(
+            f"Row {evidence.impossible[0]} of given has a response above 0 with zero exposure, "
+            "which is impossible. Correct it, or leave it out."
+        )
     if len(evidence.lost):
         warn(f"Left out {len(evidence.lost)} rows of given that lack a predictor.")
     marked = tuple(np.where(source == ZERO, ZERO, GIVEN) for source in evidence.sources)
-    codes, sources = [], []
+    codes, sources, doubtful = [], [], rows.inestimable.copy()
+    misleading = evidence.inestimable[evidence.position, evidence.outcome]
     for f, factor in enumerate(spec.factors):
         theirs, source = evidence.codes[f], rows.sources[f]
         own = _common_codes(factor.groups, table, rows, rows.codes[f], observed, evidence, theirs)
         informed = np.isin(own, theirs[marked[f] == GIVEN]) & (source != ZERO)
+        misled = informed & np.isin(own, theirs[misleading & (marked[f] == GIVEN)])
+        doubtful[rows.position[misled], rows.outcome[misled]] = True
         codes.append(own)
         sources.append(np.where(informed, GIVEN, source))
     evidence = replace(evidence, sources=marked)
-    rows = replace(rows, codes=tuple(codes), sources=tuple(sources))
+    rows = replace(rows, codes=tuple(codes), sources=tuple(sources), inestimable=doubtful)
     return rows, evidence if rows.uses(GIVEN).any() else None
 
 
@@ -164,10 +186,37 @@ def _with_absent_outcomes(spec: DesignSpec, table: Table) -> Table:
     return Table(table.frame.assign(**blanks)) if needed and blanks else table
 
 
-def _read(spec: DesignSpec, context: Any, table: Table, y: Any, effects: str, needs: str) -> Rows:
-    conditional = effects == "conditional"
+def _uses(spec: DesignSpec, wanted: Bools, fixed_only: list[int]) -> list[Use]:
+    """List the designs that each outcome's `wanted` rows need."""
+    owner = {source[:2]: f"|{each.name}" for each in spec.factors for source in each.sources}
+    uses = []
+    for j, (prefix, part) in enumerate(zip(spec.prefixes, spec.parts, strict=True)):
+        uses.append(Use(part.fixed, j, wanted[j], prefix))
+        for i, terms in enumerate([] if j in fixed_only else part.random):
+            uses.append(Use(terms, j, wanted[j], prefix, owner.get((j, i), "")))
+    return uses
+
+
+def _read(
+    spec: DesignSpec, context: Any, table: Table, y: Any, effects: str, needs: str, what: str = "X"
+) -> Rows:
+    conditional, sized = effects == "conditional", needs in ("size", "response")
+    fixed_only, zero_exposure = [], []
+    for j, family in enumerate(spec.families):
+        is_linear_mean = needs == "mean" and family.link_code == IDENTITY
+        if effects == "zero" or (effects == "marginal" and is_linear_mean):
+            fixed_only.append(j)
+        # Under these links the mean is then 0, and so, surely, is a count.
+        if family.link_code in UNIT_FREE and (family.discrete or not sized):
+            zero_exposure.append(j)
     problem = spec.transform(
-        table, y, context=context, response=needs == "response", groups=conditional
+        table,
+        y,
+        context=context,
+        response=needs == "response",
+        groups=conditional,
+        fixed_only=fixed_only,
+        zero_exposure=zero_exposure,
     )
     n, count = len(table), len(spec.outcomes)
     codes, sources = [], []
@@ -180,7 +229,7 @@ def _read(spec: DesignSpec, context: Any, table: Table, y: Any, effects: str, ne
         else:
             source = np.full(len(probe), AVERAGED if effects == "marginal" else ZERO, np.int8)
             labelled = all(name in table for name in learned.groups.columns)
-            shared = labelled and effects == "marginal" and needs != "predictors"
+            shared = labelled and effects == "marginal" and sized
             code = np.tile(learned.groups.encode(table) if shared else np.arange(n), count)
         for j in set(range(count)) - set(learned.outcomes):
             source[problem.rows[j]] = ZERO
@@ -188,7 +237,7 @@ def _read(spec: DesignSpec, context: Any, table: Table, y: Any, effects: str, ne
             probe += factor.Z.sum(axis=1)
         codes.append(code)
         sources.append(source)
-    if needs != "predictors":
+    if sized:
         probe += problem.size
         if np.isnan(problem.size).any():
             for part in spec.parts:
@@ -198,6 +247,9 @@ def _read(spec: DesignSpec, context: Any, table: Table, y: Any, effects: str, ne
         observed = ~np.isnan(problem.y)
         lost = (observed & ~usable).reshape(count, n).any(axis=0).nonzero()[0]
         usable &= observed
+    unexposed = usable & np.isneginf(problem.offset)
+    usable &= ~unexposed
+    uses = _uses(spec, usable.reshape(count, n), fixed_only)
     rows = Rows(
         position=np.tile(np.arange(n), count),
         outcome=np.repeat(np.arange(count), n),
@@ -211,6 +263,9 @@ def _read(spec: DesignSpec, context: Any, table: Table, y: Any, effects: str, ne
         sources=tuple(sources),
         n_input=n,
         lost=lost,
+        inestimable=inestimable(uses, table, context, count, what).T,
+        unexposed=unexposed.reshape(count, n).T,
+        impossible=(unexposed & (problem.y > 0)).reshape(count, n).any(axis=0).nonzero()[0],
         families=problem.families,
         links=problem.links,
     )

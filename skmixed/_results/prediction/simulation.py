@@ -13,9 +13,8 @@ from skmixed._results.prediction.draws import Draws, add_effects, by_level, take
 from skmixed._results.prediction.given import Evidence
 from skmixed._results.prediction.quantiles import in_range
 from skmixed._results.prediction.rows import AVERAGED, FITTED, GIVEN, Rows
+from skmixed._results.samples import batches, cycled
 from skmixed.families import Family
-
-_HELD = 4_000_000
 
 
 def simulate(
@@ -31,12 +30,12 @@ def simulate(
     available = len(fit.kept) if joint else len(fit.parameters.coef)
     chosen = np.arange(available)
     if n_samples is not None:
-        # No draw is used twice before every draw has been used once.
-        chosen = rng.permutation(np.resize(rng.permutation(available), n_samples))
+        chosen = cycled(available, n_samples, rng)
+        rng.shuffle(chosen)
     out = rows.blank(len(chosen))
-    step = max(1, _HELD // (1 + len(rows) + sum(each.size for each in fit.effects)))
-    for start in range(0, len(chosen), step):
-        samples = slice(start, start + step)
+    held = [fit.parameters.coef[0], *(root[0] for root in fit.parameters.roots), *fit.effects]
+    inferred = 0 if evidence is None else int(evidence.layout.dimensions.sum())
+    for samples in batches(len(chosen), len(rows), inferred + sum(each.size for each in held)):
         draws = _draws(fit, chosen[samples], joint, rng)
         eta = _predictor(draws, rows, evidence, rng)
         for j, family in enumerate(families):
