@@ -20,6 +20,7 @@ from skmixed._design.frame import (
 )
 from skmixed._design.messages import listing, unknown_column
 from skmixed._design.response import read_targets
+from skmixed._design.response_checks import check_ordered, warn_if_binary, warn_if_left_out
 from skmixed._design.syntax import Node
 from skmixed._design.terms import TermsSpec, learn_terms, terms_of, too_few_rows, variables_of
 from skmixed._engine.arrays import Bools, Floats, Ints
@@ -27,6 +28,10 @@ from skmixed._engine.arrays import Bools, Floats, Ints
 # The first two predictors; the covariates follow.
 INTERCEPT, EXPOSURE = 0, 1
 _WHAT = "the exposure and covariates"
+_NOT_FOR_CLASSES = (
+    "Its slope is a difference in probability, and its predictions may leave the range. Remove it "
+    "from domains, or use a multivariate mixed estimator with family='bernoulli' for it."
+)
 # A spread this small beside the values themselves is rounding error.
 _ROUNDING = 1e-13
 
@@ -142,11 +147,18 @@ def learn_domains(
     outcomes, groups = read_domains(domains)
     signs, table = read_signs(flip, outcomes), as_table(X)
     order = np.arange(len(outcomes))
-    values = _read_outcomes(table, y, outcomes, order)
+    source = _outcome_table(table, y, outcomes, order)
+    for name in outcomes:
+        check_ordered(name, source.values(name))
+    values = _read_outcomes(source, None, outcomes, order)
     if y is not None and has_names(y):
         names = as_table(y).names
         order = np.argsort([names.index(name) for name in outcomes])
     terms = _terms(formula, table, exposure, outcomes, context)
+    if y is not None:
+        targets = Table(source.frame[outcomes])
+        sides = [parse_formula("." if formula is None else formula).fixed]
+        warn_if_left_out(table, targets, list(outcomes), sides, ())
 
     among = np.isfinite(values).sum(axis=1) > 0
     if not among.any():
@@ -186,7 +198,12 @@ def _fingerprint(table: Table, values: Floats, terms: TermsSpec) -> str:
 
 
 def _read_outcomes(table: Table, y: Any, outcomes: list[str], order: Ints) -> Floats:
-    """Read the outcomes from X, from a frame `y` by name, or from an array `y` in `order`."""
+    source = _outcome_table(table, y, outcomes, order)
+    return np.column_stack([numeric_column(source, name) for name in outcomes])
+
+
+def _outcome_table(table: Table, y: Any, outcomes: list[str], order: Ints) -> Table:
+    """Find the outcomes in X, in a frame `y` by name, or in an array `y` in `order`."""
     if y is None:
         source = table
         if not any(name in table for name in outcomes):
@@ -208,7 +225,7 @@ def _read_outcomes(table: Table, y: Any, outcomes: list[str], order: Ints) -> Fl
                 f"shape {np.shape(y)}. Pass a frame of them, or leave y out to read them from X."
             )
         source = read_targets(y, [outcomes[j] for j in order], len(table))[0]
-    return np.column_stack([numeric_column(source, name) for name in outcomes])
+    return source
 
 
 def has_outcome(X: Any, y: Any, outcomes: list[str]) -> Bools:
@@ -235,6 +252,7 @@ def _check_outcomes(values: Floats, outcomes: list[str]) -> None:
                 f"The outcome {name!r} has a range of {np.ptp(seen):g}, whose square is near zero "
                 "or infinity. Rescale it."
             )
+        warn_if_binary(name, seen, _NOT_FOR_CLASSES)
 
 
 def _is_constant(values: Floats) -> bool:

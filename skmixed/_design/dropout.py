@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from skmixed._design.expressions import check_context
-from skmixed._design.formula import Term, parse_formula
+from skmixed._design.formula import Term, has_dot, parse_formula
 from skmixed._design.frame import Table, as_frame
 from skmixed._design.labels import Labels
-from skmixed._design.messages import listing
+from skmixed._design.messages import listing, warn
 from skmixed._design.outcome import left_name, plan_outcome, refuse_expression
 from skmixed._design.response import read_targets
+from skmixed._design.response_checks import differs, warn_if_left_out
 from skmixed._design.spec import DesignSpec
 from skmixed._design.terms import TermsSpec, learn_terms, terms_of, variables_of
 from skmixed._design.transforms import check_size
@@ -144,7 +145,7 @@ def build_dropout(
     if not len(table):
         raise ValueError("X has 0 sample(s). A model needs rows to be fitted to.")
     read_visits(table, visit)
-    name, reserved = left_name(parsed), []
+    name, reserved, given = left_name(parsed), [], table
     if y is not None:
         if name is not None and parsed.response is not None and parsed.response.kind != "name":
             raise refuse_expression(name)
@@ -171,7 +172,19 @@ def build_dropout(
     plan.resolve_terms(table, context, reserved)
     hazard_terms = _terms("hazard", hazard, table, [*reserved, visit])
     target_terms = _terms("target", target, table, [*reserved, visit])
-    baseline = variables_of(target_terms, table, context)
+    baseline, at_risk = (
+        variables_of(each, table, context) for each in (target_terms, hazard_terms)
+    )
+    if y is not None:
+        used = [*plan.predictors, *baseline, *at_risk]
+        if name in used and differs(given, name, targets, name):
+            warn(
+                f"In the hazard and target formulas {name!r} is the y passed to fit, not X's "
+                "column of that name, which holds other values. To use that column, rename it."
+            )
+        # The outcome model reports on its own formula.
+        sides = [] if has_dot(parsed.fixed) else [parse_formula(t).fixed for t in (hazard, target)]
+        warn_if_left_out(given, targets, own, sides, used)
 
     attendance = read_attendance(
         table,
@@ -180,7 +193,7 @@ def build_dropout(
         visit=visit,
         visits=None,
         always=[*plan.predictors, *baseline],
-        at_risk=variables_of(hazard_terms, table, context),
+        at_risk=at_risk,
         gaps=gaps,
         missing=missing,
     )

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.sparse import issparse
 from sklearn.utils import check_array
 
+from skmixed._design.counts import whole
 from skmixed._design.fingerprints import fingerprint
 from skmixed._design.labels import Labels, read_labels
 from skmixed._design.messages import unknown_column, warn
@@ -308,6 +309,7 @@ def read_weights(sample_weight: Any, n_rows: int) -> Floats | None:
 
 def repeated_rows(weights: Floats, advice: str = "") -> Ints:
     """Return each row's position as often as its weight says, or refuse with the advice."""
+    weights = whole(weights)
     if (weights % 1).any() or weights.sum() > max(MAX_REPEATED_ROWS, len(weights)):
         raise ValueError(
             "A row of weight w stands for w repeated rows here, so sample_weight must be whole "

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from skmixed._design.counts import whole
 from skmixed._design.frame import as_table
 from skmixed._design.names import columns_read
 from skmixed._design.outcome import left_name, read_formula
@@ -42,5 +43,5 @@ def has_response(
         counts = formula.response and split_counts(formula.response)
         if counts or isinstance(column, str):
             size = ValueSpec.of(counts[1] if counts else Node("name", str(column)), table, context)
-            seen[j] &= size.build(table, context) != 0
+            seen[j] &= whole(size.build(table, context)) != 0
     return np.any(seen, axis=0)

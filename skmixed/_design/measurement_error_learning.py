@@ -23,12 +23,18 @@ from skmixed._design.measurement_error import (
 from skmixed._design.messages import warn
 from skmixed._design.outcome import refuse_expression
 from skmixed._design.response import ValueSpec, outcome_names, read_targets
+from skmixed._design.response_checks import check_ordered_side, warn_if_binary, warn_if_left_out
 from skmixed._design.syntax import Node, called, label, source, unwrap, walk
 from skmixed._design.terms import learn_terms, terms_of, variables_of
 from skmixed._design.transforms import as_numbers
 from skmixed._engine.arrays import Bools, Floats, Ints
 from skmixed._engine.limits import MAX_SPLINE_COVARIATES
 from skmixed._engine.measurement_error.model import Measures
+
+_NOT_FOR_CLASSES = (
+    "Its curve is no probability, and its intervals do not hold. Use MixedClassifier or "
+    "BayesianMixedClassifier, which do not correct for error in a predictor."
+)
 
 
 class TrainingPersons(NamedTuple):
@@ -98,7 +104,7 @@ def has_measure(formula: Any, X: Any, y: Any, context: Any) -> Bools:
 
 def _read_responses(
     formulas: list[ParsedFormula], table: Table, y: Any, context: Any
-) -> tuple[list[str], list[ValueSpec], Table, list[str]]:
+) -> tuple[list[str], list[ValueSpec], Table, list[str | None]]:
     """Return the left sides' names and specs, where to read them, and the names `y` came with."""
     lefts = [formula.response for formula in formulas]
     names = [None if left is None else label(left) for left in lefts]
@@ -115,7 +121,7 @@ def _read_responses(
             raise refuse_expression(source(left))
     targets, own = read_targets(y, names, len(table), fitting=table)
     specs = [ValueSpec.of(Node("name", name), targets) for name in targets.names]
-    return targets.names, specs, targets, [name for name in own if name is not None]
+    return targets.names, specs, targets, own
 
 
 def _check_roles(names: list[str], measures: list[ValueSpec], covariates: list[str]) -> None:
@@ -151,9 +157,10 @@ def learn_design(
         raise ValueError("X has 0 sample(s). A model needs rows to be fitted to.")
     ids = [] if group is None else [group]
     table.require(ids)
-    outcomes, cheap, targets, reserved = _read_responses(formulas, table, y, context)
+    outcomes, cheap, targets, y_names = _read_responses(formulas, table, y, context)
     gold, golds = [ValueSpec.of(node, table, context) for node in inside], [*map(label, inside)]
-    reserved += ids + [name for spec in gold + cheap for name in spec.variables]
+    used = ids + [name for spec in gold for name in spec.variables]
+    reserved = [*used, *filter(None, y_names), *(name for spec in cheap for name in spec.variables)]
     terms = [
         [term for term in terms_of(each.fixed, table, reserved) if not _mentions_me(term)]
         for each in formulas
@@ -161,6 +168,9 @@ def learn_design(
     variables = [variables_of(each, table, context) for each in terms]
     covariates = list(dict.fromkeys(name for each in variables for name in each))
     _check_roles(golds + outcomes, gold + cheap, covariates)
+    if y is not None:
+        sides = [each.fixed for each in formulas]
+        warn_if_left_out(table, targets, y_names, sides, used + covariates)
 
     sources = ((gold, table), (cheap, targets))
     seen = np.array([[own.complete(spec.variables) for spec in specs] for specs, own in sources])
@@ -178,8 +188,10 @@ def learn_design(
                     f"{names[measure]!r} is never observed: in every row it, or a column that it "
                     "needs, is missing (NaN). Check those columns."
                 )
+            check_ordered_side(specs[q], own)
             read = specs[q].evaluate(own.take(seen[measure, q]), context, learning=True)
             values[measure, q, seen[measure, q]] = as_numbers(read)
+        warn_if_binary(outcomes[q], values[CHEAP, q], _NOT_FOR_CLASSES)
         what = f"the covariates of {outcomes[q]!r}"
         most = MAX_SPLINE_COVARIATES, "If one of its terms is an identifier, leave it out."
         learned, matrix = learn_terms(

@@ -12,6 +12,7 @@ from skmixed._design.groups import learn_groups
 from skmixed._design.messages import listing, warn
 from skmixed._design.names import check_context
 from skmixed._design.outcome import (
+    WEIGHTS_ARE_COUNTS,
     OutcomePlan,
     OutcomeRows,
     left_name,
@@ -20,6 +21,7 @@ from skmixed._design.outcome import (
     refuse_expression,
 )
 from skmixed._design.response import outcome_names, read_targets
+from skmixed._design.response_checks import warn_if_left_out
 from skmixed._design.spec import DesignSpec, FactorSpec, fingerprints
 from skmixed._design.syntax import source
 from skmixed._design.transforms import check_size
@@ -57,7 +59,7 @@ def build_design(
     if not len(table):
         raise ValueError("X has 0 sample(s). A model needs rows to be fitted to.")
     weights = read_weights(sample_weight, len(table))
-    names, targets, reserved = _read_outcomes(parsed, y, table)
+    names, targets, own = _read_outcomes(parsed, y, table)
     none = [None] * len(parsed)
     plans = [
         plan_outcome(
@@ -74,9 +76,12 @@ def build_design(
             names, parsed, families, trials or none, precision or none, strict=True
         )
     ]
-    reserved += [name for plan in plans for name in plan.reserved]
+    reserved = [*filter(None, own), *(name for plan in plans for name in plan.reserved)]
     for plan in plans:
         plan.resolve_terms(table, context, reserved)
+    if targets is not None:
+        used = [name for plan in plans for name in plan.predictors]
+        warn_if_left_out(table, targets, own, [each.fixed for each in parsed], used)
     masks = _settle_rows(plans, table, weights, context, missing)
     rows = [
         plan.learn(table, keep, weights, context, classifier=classifier, several=len(plans) > 1)
@@ -124,7 +129,7 @@ def _rows_of(codes: Ints, keep: Bools) -> Ints:
 
 def _read_outcomes(
     formulas: list[ParsedFormula], y: Any, table: Table
-) -> tuple[list[str], Table | None, list[str]]:
+) -> tuple[list[str], Table | None, list[str | None]]:
     """Return the outcomes' names, `y` as a table, and the names that `y` came with."""
     names = [left_name(formula) for formula in formulas]
     if y is None:
@@ -138,7 +143,7 @@ def _read_outcomes(
         if formula.response is not None and formula.response.kind != "name":
             raise refuse_expression(source(formula.response))
     targets, own = read_targets(y, names, len(table), fitting=table)
-    return targets.names, targets, [name for name in own if name is not None]
+    return targets.names, targets, own
 
 
 def _settle_rows(
@@ -290,6 +295,12 @@ def _check_levels(
     has_intercept = any("Intercept" in outcome.spec.random[i].terms for i in terms)
     is_confounded = outcome.spec.family.name == "gaussian" and (has_intercept or len(rows) == 1)
     if is_confounded and counts.max() <= 1:
+        if np.bincount(codes).max() > 1:
+            raise ValueError(
+                f"The sample_weight of each level of {factor.name!r} sums to {counts.max():g} or "
+                f"less{of}: too little to tell its variance from the residual variance. "
+                + WEIGHTS_ARE_COUNTS
+            )
         raise ValueError(
             f"The factor {factor.name!r} has one row per level{of}, so in a Gaussian model its "
             "variance cannot be estimated apart from the residual variance. Remove its terms, or "

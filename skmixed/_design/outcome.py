@@ -6,10 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from skmixed._design.counts import are_proportions, successes_of, whole
 from skmixed._design.formula import ParsedFormula, Term, parse_formula
 from skmixed._design.frame import Table
 from skmixed._design.labels import Labels
-from skmixed._design.response import ValueSpec, learn_classes, response_numbers, split_counts
+from skmixed._design.response import (
+    ValueSpec,
+    learn_classes,
+    numerator,
+    response_numbers,
+    split_counts,
+)
+from skmixed._design.response_checks import check_exposure, check_ordered, check_ordered_side
 from skmixed._design.syntax import Node, label, parse, source
 from skmixed._design.terms import TermsSpec, learn_terms, terms_of, too_few_rows, variables_of
 from skmixed._design.transforms import as_numbers
@@ -17,6 +25,10 @@ from skmixed._engine.arrays import Bools, Floats
 from skmixed._engine.limits import MAX_TERMS_PER_FACTOR
 from skmixed.families import Bernoulli, Binomial, Family
 
+WEIGHTS_ARE_COUNTS = (
+    "sample_weight counts as frequencies, so 0.1 is a tenth of a row: rescale it to sum to the "
+    "number of rows, or for lme4's weights name their column in precision."
+)
 _FEWER_EFFECTS = (
     "Simplify it: (1 | g) + (1 | g:f) gives each level of f an effect, with one variance."
 )
@@ -37,6 +49,8 @@ class OutcomeSpec:
     random : list of TermsSpec
         One for each random term of the formula.
     classes : ndarray of shape (2,) or None
+    proportions : bool
+        Whether the response gives the successes as a share of the trials.
     """
 
     name: str
@@ -48,6 +62,7 @@ class OutcomeSpec:
     fixed: TermsSpec
     random: list[TermsSpec]
     classes: Any
+    proportions: bool = False
 
     @property
     def predictors(self) -> list[str]:
@@ -60,25 +75,27 @@ class OutcomeSpec:
         if self.size is None:
             return np.ones(len(table))
         try:
-            size = self.size.build(table, context)
-            _check_size(size, self.family, self.size, table)
+            return _checked_size(self.size.build(table, context), self.family, self.size, table)
         except ValueError:
             if required:
                 raise
             return np.full(len(table), np.nan)
-        return size
 
     def read_response(self, table: Table, targets: Table | None, context: Any) -> Floats:
         """Return new rows' responses, NaN where missing."""
         if targets is not None:
             spec = ValueSpec(source(Node("name", self.name)), [self.name])
-            return spec.build(targets, None, self.classes)
-        if self.expression is None and self.name not in table:
+            y = spec.build(targets, None, self.classes)
+        elif self.expression is None and self.name not in table:
             raise ValueError(
                 f"This requires y to be passed, but the target y is None, and X has no column "
                 f"{self.name!r} to take the response from."
             )
-        return self.response.build(table, context, self.classes)
+        else:
+            y = self.response.build(table, context, self.classes)
+        if self.proportions:
+            return successes_of(y, self.read_size(table, context, True), self.name, table.rows)
+        return whole(y) if self.family.discrete else y
 
 
 @dataclass
@@ -146,6 +163,8 @@ class OutcomePlan:
             raise ValueError(
                 f"The response {own[0]!r} is also on the right side of {self.formula.text!r}, "
                 "so it would predict itself. Leave it out there."
+                + " If X's column of that name is another variable than y, rename one of them."
+                * (self.source is not table)
             )
         names += [name for spec in self.offsets for name in spec.variables]
         for term in self.formula.random:
@@ -167,18 +186,29 @@ class OutcomePlan:
             return keep
         rows = table.take(keep)
         size = as_numbers(self.size.evaluate(rows, context, learning=True))
-        _check_size(size, self.family, self.size, rows)
+        size = _checked_size(size, self.family, self.size, rows)
         if size.all():
             return keep
         successes = as_numbers(
             self.response.evaluate(self.source.take(keep), context, learning=True)
         )
-        self.family.check_response(successes, size, self.name, rows.rows)
+        self._read_numbers(successes, size, rows)
         if not size.any():
             raise ValueError(f"The trials of {self.name!r} are 0 in every row.")
         keep = keep.copy()
         keep[keep] = size > 0
         return keep
+
+    def _read_numbers(self, y: Floats, size: Floats, table: Table) -> tuple[Floats, bool]:
+        """Return the checked response, counts as counts, and whether it came as proportions."""
+        has_trials = self.size is not None and self.family.size_name == "trials"
+        proportions = has_trials and not self.has_counts and are_proportions(y, size)
+        if proportions:
+            y = successes_of(y, size, self.name, table.rows)
+        elif self.family.discrete:
+            y = whole(y)
+        self.family.check_response(y, size, self.name, table.rows)
+        return y, proportions
 
     def learn(
         self,
@@ -197,7 +227,7 @@ class OutcomePlan:
         if n_obs <= 1:
             raise ValueError(
                 f"The response {self.name!r} has only {n_obs:g} sample(s), and a model needs more "
-                "than one sample. Any sample_weight counts as frequencies."
+                "than one sample." + f" {WEIGHTS_ARE_COUNTS}" * (weights is not None)
             )
 
         def learn_value(spec: ValueSpec, rows: Table = table) -> Any:
@@ -211,22 +241,27 @@ class OutcomePlan:
             classes = learn_classes(value, self.name, classifier)
         elif isinstance(value, Labels) and len(value.used().levels) == 2 and self.size is None:
             _refuse_two_labels(value, self.name, family)
+        if classes is None and isinstance(value, Labels):
+            check_ordered(self.name, value)
+        elif classes is None:
+            check_ordered_side(self.response, source)
         y = response_numbers(value, classes, self.name)
         size = np.ones(len(table))
         if self.size is not None:
-            size = as_numbers(learn_value(self.size))
-            _check_size(size, family, self.size, table)
-        family.check_response(y, size, self.name, table.rows)
+            size = _checked_size(as_numbers(learn_value(self.size)), family, self.size, table)
+        y, proportions = self._read_numbers(y, size, table)
         _check_varies(y, size, family, self.name, table)
-        offset = np.zeros(len(table))
-        for each in self.offsets:
-            offset += as_numbers(learn_value(each))
+        offsets = [as_numbers(learn_value(each)) for each in self.offsets]
+        offset = sum(offsets, np.zeros(len(table)))
 
         of = f" of {self.name!r}" if several else ""
         what = f"the fixed effects{of}"
         fixed, X = learn_terms(self.fixed, table, context, weights=weights, what=what)
         if family.dispersion_name is not None and X.shape[1] >= n_obs:
             raise too_few_rows(n_obs, X.shape[1], what)
+        if family.link_name in ("log", "cloglog"):
+            for each, values in zip(self.offsets, offsets, strict=True):
+                check_exposure(each, values, y / size if family.discrete else y, X)
         random = [
             learn_terms(
                 terms,
@@ -253,6 +288,7 @@ class OutcomePlan:
             fixed,
             specs,
             classes,
+            proportions=proportions,
         )
         return OutcomeRows(spec, keep, table, y, size, offset, weights, X, Z, n_obs)
 
@@ -299,6 +335,8 @@ def plan_outcome(
                 f"splits and pipelines; got a {type(column).__name__}."
             )
         size = ValueSpec.of(Node("name", column), table)
+        if setting == "trials" and (successes := numerator(left, column)):
+            left, counts = successes, (successes, Node("name", column))
     source = table if targets is None else targets
     response = ValueSpec.of(left, source, context)
     if not response.variables:
@@ -331,8 +369,9 @@ def _refuse_two_labels(value: Labels, name: str, family: Family) -> None:
         ) from None
 
 
-def _check_size(size: Floats, family: Family, spec: ValueSpec, table: Table) -> None:
+def _checked_size(size: Floats, family: Family, spec: ValueSpec, table: Table) -> Floats:
     if family.size_name == "trials":
+        size = whole(size)
         bad, need = (size < 0) | (size % 1 > 0), "whole numbers of 0 or more"
     else:
         bad, need = size <= 0, "above 0 (leave a row out with a sample_weight of 0)"
@@ -342,6 +381,7 @@ def _check_size(size: Floats, family: Family, spec: ValueSpec, table: Table) -> 
             f"The {family.name} family's {family.size_name} must be {need}, but "
             f"{label(parse(spec.expression))!r} is {size[row]:.10g} in row {table.position(row)}."
         )
+    return size
 
 
 def _check_varies(y: Floats, size: Floats, family: Family, name: str, table: Table) -> None:

@@ -9,6 +9,7 @@ from sklearn.exceptions import DataConversionWarning
 from sklearn.utils import check_array
 
 from skmixed._design import functions
+from skmixed._design.counts import whole
 from skmixed._design.expressions import Evaluator
 from skmixed._design.frame import Table, as_frame, has_names, to_pandas
 from skmixed._design.labels import Labels, match_levels, read_labels
@@ -138,6 +139,17 @@ def split_counts(left: Node) -> tuple[Node, Node] | None:
     )
 
 
+def numerator(left: Node, trials: str) -> Node | None:
+    """Return the successes of `successes / trials`, or None."""
+    left = unwrap(left)
+    if left.kind == "brace" or (called(left) == "I" and len(left.args) == 2):
+        return numerator(left.args[-1], trials)
+    is_ratio = left.kind == "binary" and left.value == "/"
+    return (
+        unwrap(left.args[0]) if is_ratio and unwrap(left.args[1]) == Node("name", trials) else None
+    )
+
+
 def read_targets(
     y: Any, names: list[str | None], n_rows: int, *, fitting: Table | None = None
 ) -> tuple[Table, list[str | None]]:
@@ -227,13 +239,19 @@ def outcome_names(names: list[str | None]) -> list[str]:
     return final
 
 
+def _class_labels(value: Any, name: str) -> Labels:
+    labels = (value if isinstance(value, Labels) else read_labels(value, name)).used()
+    if labels.kind == "number" and any(isinstance(level, float) for level in labels.levels):
+        return read_labels(whole(labels.numbers()), name)
+    return labels
+
+
 def learn_classes(value: Any, name: str, classifier: bool) -> Any:
     """Return a binary response's two classes, the event last; None for a regressor's numbers."""
-    if not isinstance(value, Labels):
-        if not classifier:
-            return None
-        value = read_labels(value, name)
-    levels = value.used().levels
+    if not isinstance(value, Labels) and not classifier:
+        return None
+    value = _class_labels(value, name)
+    levels = value.levels
     warn_if_doubtful(name, levels)
     if any(isinstance(level, float) and level % 1 for level in levels):
         raise ValueError(
@@ -259,7 +277,7 @@ def response_numbers(value: Any, classes: Any, name: str) -> Floats:
     """Return a response as numbers: 1 for the second of two classes."""
     if classes is None:
         return as_numbers(value)
-    labels = (value if isinstance(value, Labels) else read_labels(value, name)).used()
+    labels = _class_labels(value, name)
     found = match_levels(labels.levels, classes.tolist())
     if (found < 0).any():
         others = listing(labels.levels[i] for i in np.flatnonzero(found < 0))

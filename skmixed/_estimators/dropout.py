@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skmixed._design.arguments import check_option, tail_probability
 from skmixed._design.dropout import DropoutData, build_dropout
+from skmixed._design.response_checks import warn_if_binary
 from skmixed._engine.arrays import Floats
 from skmixed._engine.dropout.augmented import augmented
 from skmixed._engine.dropout.bases import Estimate
@@ -194,6 +195,14 @@ class DoublyRobustRegressor(RegressorMixin, Estimator):
         """Return the chosen method's estimate, and the outcomes at the last visit."""
         design = self.outcome_model_._spec
         y, offset, X, U = data.outcome_arrays(design, self._context)
+        if self.method != "ipw":
+            seen = np.arange(y.shape[1]) < data.attendance.n_seen[:, None]
+            warn_if_binary(
+                design.outcomes[0],
+                y[seen],
+                "The estimate then relies on the hazard formula alone, and may leave the range. "
+                "Use method='ipw', which needs no model of the outcome.",
+            )
         # With no dropout every method is least squares, as is weighting by 1.
         if self.method == "ipw" or hazards.stays.all():
             return ipw(y[:, -1], data.target, hazards), y[:, -1]
