@@ -10,10 +10,10 @@ from skmixed._design.expressions import check_context
 from skmixed._design.formula import Term, has_dot, parse_formula
 from skmixed._design.frame import Table, as_frame
 from skmixed._design.labels import Labels
-from skmixed._design.messages import listing, warn
+from skmixed._design.messages import listing
 from skmixed._design.outcome import left_name, plan_outcome, refuse_expression
 from skmixed._design.response import read_targets
-from skmixed._design.response_checks import differs, warn_if_left_out
+from skmixed._design.response_checks import warn_if_left_out
 from skmixed._design.spec import DesignSpec
 from skmixed._design.terms import TermsSpec, learn_terms, terms_of, variables_of
 from skmixed._design.transforms import check_size
@@ -177,11 +177,6 @@ def build_dropout(
     )
     if y is not None:
         used = [*plan.predictors, *baseline, *at_risk]
-        if name in used and differs(given, name, targets, name):
-            warn(
-                f"In the hazard and target formulas {name!r} is the y passed to fit, not X's "
-                "column of that name, which holds other values. To use that column, rename it."
-            )
         # The outcome model reports on its own formula.
         sides = [] if has_dot(parsed.fixed) else [parse_formula(t).fixed for t in (hazard, target)]
         warn_if_left_out(given, targets, own, sides, used)

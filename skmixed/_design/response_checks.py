@@ -75,14 +75,14 @@ def warn_if_left_out(
         return
     meant = set(used) | set.intersection(*dotted)
     for name, target in dict.fromkeys(zip([*own, *targets.names], targets.names * 2, strict=True)):
-        if name is not None and name not in meant and differs(X, name, targets, target):
+        if name is not None and name not in meant and _differs(X, name, targets, target):
             warn(
                 f"The column {name!r} of X is left out of the predictors because y has that name, "
                 "but it holds other values than y. To use it, rename it or y; otherwise drop it."
             )
 
 
-def differs(X: Table, name: str, targets: Table, target: str) -> bool:
+def _differs(X: Table, name: str, targets: Table, target: str) -> bool:
     """Tell whether X has this column, with other values than the response where both have one."""
     if X.names.count(name) != 1:
         return name in X

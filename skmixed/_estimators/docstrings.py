@@ -19,7 +19,8 @@ _PARTS = {
             allows it. The default is identity for Gaussian data, logit for binary, else log.""",
     "sizes": """
         trials : str, optional
-            The column that holds a binomial response's trials; the response counts successes.
+            The column that holds a binomial response's trials. The response is then the successes,
+            or their proportion.
         precision : str, optional
             The column that holds precision weights w, as lme4's `weights`: Var = sigma^2 / w.""",
     "binary_link": """

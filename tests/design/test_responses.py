@@ -74,8 +74,6 @@ def test_only_a_real_loss_is_reported():
             mixed(X, y, formula)
     with pytest.warns(UserWarning, match="'y' of X is left out"):
         make_pipeline(FunctionTransformer(), MixedRegressor()).fit(X, other)
-    with pytest.warns(UserWarning, match="not X's column"):
-        dropout(DATA, other, hazard="y")
     for formula in ("~ x", "~ . - y", "t ~ . + y", "t ~ . + offset(y)"):
         mixed(X, other, formula)
     mixed(X, DATA["y"].mask(DATA["x"] > 1))
