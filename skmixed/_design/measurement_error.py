@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skmixed._design.estimability import Use, inestimable
 from skmixed._design.fingerprints import fingerprint
 from skmixed._design.frame import Table
 from skmixed._design.groups import GroupSpec
@@ -111,6 +112,14 @@ class SplineSpec:
                 table.take(wanted), context
             ).T
         return self.standardise(MeasureRows(values, fixed))
+
+    def inestimable(self, table: Table, rows: MeasureRows, context: Any) -> Bools:
+        """Return where the covariates that were read cannot be estimated, (Q, N), and warn."""
+        uses = [
+            Use(part.terms, q, ~np.isnan(rows.fixed[q, 0]), f"{part.names[CHEAP]}~")
+            for q, part in enumerate(self.parts)
+        ]
+        return inestimable(uses, table, context, len(uses))
 
     def standardise(self, rows: MeasureRows) -> MeasureRows:
         """Return rows on the scale of the priors."""

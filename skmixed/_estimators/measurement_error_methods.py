@@ -9,7 +9,7 @@ from scipy import special
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from skmixed._design.arguments import check_count, check_option, seed_sequence, tail_probability
+from skmixed._design.arguments import check_option, seed_sequence, tail_probability
 from skmixed._design.frame import Table, as_table, has_names, label_rows, read_weights
 from skmixed._design.measurement_error import CHEAP, GOLD, MeasureRows, SplineSpec
 from skmixed._design.measurement_error_persons import (
@@ -19,11 +19,12 @@ from skmixed._design.measurement_error_persons import (
 )
 from skmixed._design.scales import ScoredResponse
 from skmixed._design.units import is_auto, read_units
-from skmixed._engine.arrays import Bools, Floats, spaced
+from skmixed._engine.arrays import Bools, Floats, Ints, spaced
 from skmixed._engine.measurement_error.sampler import SplinePosterior
 from skmixed._results import measurement_error as results
 from skmixed._results import measurement_error_prediction as prediction
 from skmixed._results.measurement_error_prediction import Sample
+from skmixed._results.samples import check_samples, gathered
 
 # Evenly spaced draws bound the work for each person.
 _DRAWS = 1_000
@@ -120,10 +121,12 @@ class SplineMethods:
         persons, index = read_persons(spec, table)
         measures = spec.collapse(rows, persons, index)
         solve = prediction.inverted if method == "inverse" else prediction.calibrated
-        tables = {}
+        tables, inestimable = {}, spec.inestimable(table, rows, self._context)
         for q, each in enumerate(solve(self._sample(), measures, level)):
             lacks = np.bincount(persons, rows.lacks_covariate[q], len(index)) > 0
             each = results.in_units(each.set_axis(index), spec.centre[GOLD, q], spec.scale[GOLD, q])
+            unbounded = np.bincount(persons, inestimable[q], len(index)) > 0
+            each.loc[unbounded, ["se", "lower", "upper"]] = np.inf, -np.inf, np.inf
             each.loc[lacks & (measures.counts[CHEAP, q] == 0)] = np.nan
             tables[spec.names(GOLD)[q]] = each.set_axis(label_rows(index, X))
         return tables
@@ -151,7 +154,8 @@ class SplineMethods:
         ndarray of shape (n_rows,) or (n_rows, n_formulas)
             Posterior means; NaN where a covariate is missing. A list of formulas gives columns.
         """
-        _, rows, history = self._predictors(X, effects, given)
+        table, rows, history = self._predictors(X, effects, given)
+        self._spec.inestimable(table, rows, self._context)
         own = self._spec.collapse(rows, *_each_alone(rows))
         return self._shaped(prediction.means(self._sample(), own, rows.fixed, history))
 
@@ -185,13 +189,13 @@ class SplineMethods:
         ndarray of shape (n_rows, 2) or (n_rows, n_formulas, 2)
             Lower and upper limits.
         """
-        _, rows, history = self._predictors(X, effects, given)
+        table, rows, history = self._predictors(X, effects, given)
         check_option("kind", kind, ("observation", "mean"))
         own, tail = self._spec.collapse(rows, *_each_alone(rows)), tail_probability(level)
         noise = kind == "observation"
-        return self._shaped(
-            prediction.intervals(self._sample(), own, rows.fixed, history, tail, noise)
-        )
+        limits = prediction.intervals(self._sample(), own, rows.fixed, history, tail, noise)
+        limits[self._spec.inestimable(table, rows, self._context)] = -np.inf, np.inf
+        return self._shaped(limits)
 
     def sample_y(
         self,
@@ -226,28 +230,33 @@ class SplineMethods:
             The draws.
         """
         table, rows, history = self._predictors(X, effects, given)
-        n_samples, n_kept = check_count("n_samples", n_samples, 1), len(self._posterior.kept)
-        rng = np.random.default_rng(seed_sequence(random_state))
-        sample = Sample.of(
-            self._posterior, rng.choice(n_kept, n_samples, replace=n_samples > n_kept)
-        )
-        return self._simulate(sample, table, rows, history, rng)
+        count = check_samples(len(table), len(self._spec.parts), n_samples)
+        rng, n_kept = np.random.default_rng(seed_sequence(random_state)), len(self._posterior.kept)
+        chosen = rng.choice(n_kept, count, replace=count > n_kept)
+        return self._simulate(chosen, table, rows, history, rng)
 
     def _simulate(
-        self, sample: Sample, table: Table, rows: MeasureRows, history: History | None, rng: Any
+        self, chosen: Ints, table: Table, rows: MeasureRows, history: History | None, rng: Any
     ) -> Floats:
         persons, index = _each_alone(rows) if history is None else read_persons(self._spec, table)
         if history is not None:
             history = history.take(np.unique(persons, return_index=True)[1])
         own = self._spec.collapse(rows, persons, index)
-        draws = prediction.simulate(sample, own, rows.fixed, history, persons, rng)
-        return self._shaped(draws.transpose(1, 2, 0))
+        inestimable = self._spec.inestimable(table, rows, self._context)
+
+        def draw(at: Ints) -> Floats:
+            sample = Sample.of(self._posterior, at)
+            draws = prediction.simulate(sample, own, rows.fixed, history, persons, rng)
+            draws[:, inestimable] = np.nan
+            return self._shaped(draws.transpose(1, 2, 0))
+
+        return gathered(draw, chosen, inestimable.size, self._sample(1).n_values)
 
     def _replicates(self, X: Any, random_state: Any) -> Floats:
         """Return one predictive draw for each kept draw, as (chains, draws, n, formulas)."""
         table, rows, history = self._predictors(X, "conditional", None)
         rng = np.random.default_rng(seed_sequence(random_state))
-        values = self._simulate(self._sample(len(self._posterior.kept)), table, rows, history, rng)
+        values = self._simulate(np.arange(len(self._posterior.kept)), table, rows, history, rng)
         shape = self.draws_.index.levshape[0], -1, len(table), len(self._spec.parts)
         return np.moveaxis(values, -1, 0).reshape(shape)
 
@@ -378,6 +387,7 @@ class SplineMethods:
         if by is not None and spec.groups is not None:
             table.require(spec.groups.columns)
         rows = spec.read(table, y, self._context)
+        spec.inestimable(table, rows, self._context)
         history = self._history(table, rows, effects, given)
         (units, index), (persons, labels) = read_units(table, by), read_persons(spec, table)
         # A person's rows are integrated together only within a unit.

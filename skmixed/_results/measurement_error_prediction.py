@@ -37,6 +37,11 @@ class Sample(NamedTuple):
         """Choose among the draws that have true values."""
         return cls(posterior.draws.take(posterior.kept[places]), posterior.latent, places)
 
+    @property
+    def n_values(self) -> int:
+        """How many values the draws hold."""
+        return sum(np.size(each) for each in self.draws)
+
     def true_values(self, persons: Ints) -> Floats:
         """Return training persons' true values, of shape (S, Q, persons)."""
         return self.latent[..., persons][self.places].astype(float)

@@ -24,6 +24,11 @@ class Estimate(NamedTuple):
         """The sandwich covariance, with no small-sample factor."""
         return self.influence.T @ self.influence / len(self.influence) ** 2
 
+    @property
+    def root(self) -> Floats:
+        """R with R' R the covariance, which keeps the digits that predictions far from 0 need."""
+        return triangle(self.influence) / len(self.influence)
+
 
 def triangle(matrix: Floats) -> Floats:
     """Return R of the QR factorisation: a small matrix with the same cross-products."""
@@ -53,7 +58,8 @@ def whitener(matrix: Floats) -> Floats:
     keep = independent_columns(matrix)
     change = np.zeros((matrix.shape[1], keep.sum()))
     if keep.any():
-        change[keep] = linalg.inv(triangle(matrix[:, keep])) * np.sqrt(len(matrix))
+        inverse = linalg.solve_triangular(triangle(matrix[:, keep]), np.eye(keep.sum()))
+        change[keep] = inverse * np.sqrt(len(matrix))
     return change
 
 
