@@ -11,7 +11,7 @@ from skmixed._design.factors import as_labels, as_trained, is_in, level_position
 from skmixed._design.foreign import adopt, attribute, call_foreign, has_rows, lend
 from skmixed._design.frame import Table
 from skmixed._design.labels import Labels
-from skmixed._design.names import check_context, column_of, split_name
+from skmixed._design.names import arguments_of, check_context, column_of, split_name
 from skmixed._design.syntax import COMPARISONS, Node, label, source, unwrap
 from skmixed._design.transforms import Basis, Memory, as_numbers
 from skmixed._engine.arrays import Floats
@@ -53,14 +53,17 @@ class Evaluator:
         #: Values to use in place of a column's.
         self.replaced: dict[str, Any] = {}
 
-    def __call__(self, node: Node) -> Any:
+    def __call__(self, node: Node, *, may_be_constant: bool = False) -> Any:
         """Return one value for each row: floats, truth values, `Labels` or a `Basis`."""
         if node.kind == "name" and node.value in self.variables:
             value = self._column(node.value)
         else:
             try:
                 with np.errstate(all="ignore"):
-                    value = self._per_row(self._value(node))
+                    value = self._value(node)
+                    if may_be_constant and np.asarray(value).dtype.kind in "iuf":
+                        value = value if np.ndim(value) else np.full(self.n_rows, value, float)
+                    value = self._per_row(value)
             except Exception as error:  # A formula is code, and can fail in any way.
                 reason = error if type(error) is ValueError else f"{type(error).__name__}: {error}"
                 self._check_columns(node)
@@ -73,6 +76,8 @@ class Evaluator:
             raise ValueError("It must give one value for each row: use a column in it.")
         if isinstance(value, Labels | Basis):
             return value
+        if value.dtype.kind == "c" and self.learning:
+            raise ValueError("It gives complex numbers. Take their real part, or their size.")
         if value.ndim == 2:
             if value.shape[1] > 1:
                 return Basis(as_numbers(value), list(map(str, range(value.shape[1]))))
@@ -106,10 +111,11 @@ class Evaluator:
         row = int(np.argmin(valid if valid.ndim == 1 else valid.all(axis=1)))
         position = self.table.position(row)
         where = ", ".join(f"{n} = {self.table.frame[n].iloc[position]}" for n in self._read(node))
+        where = f", where {where}" if where else ""
         is_infinite = isinstance(value, np.ndarray) and np.isinf(value[row])
         raise ValueError(
             f"{label(node)!r} is {'infinite' if is_infinite else 'undefined (NaN)'} in row "
-            f"{position}, where {where}. Change the term, as in log(x + 1), or leave out such rows."
+            f"{position}{where}. Change the term, as in log(x + 1), or leave out such rows."
         )
 
     def _column(self, name: str) -> Any:
@@ -213,7 +219,7 @@ class Evaluator:
         )
         args: list[Any] = []
         options: dict[str, Any] = {}
-        for argument in node.args[1:]:
+        for argument in arguments_of(node, self.context):
             inner = unwrap(argument.args[0] if argument.kind == "keyword" else argument)
             if (
                 name in functions.ON_LABELS

@@ -89,7 +89,11 @@ def factor(
 ) -> Labels:
     """Make a factor, as R's `factor` does."""
     if isinstance(levels, type | Contrasts):
-        return categorical(memory, x, levels)
+        if not memory.learning and "levels" not in memory.state:
+            return categorical(memory, x)
+        if labels is None and ordered is None:
+            return categorical(memory, x, levels)
+        return replace(factor(memory, x, None, labels, ordered), contrast=levels)
     if levels is None:
         x = as_labels(x).used()
         if labels is not None or ordered:
@@ -154,6 +158,13 @@ def interaction(memory: Memory, *columns: Any, drop: bool = True, sep: str = "."
     return Labels(codes, levels, "category", "the interaction")
 
 
+def levels_of(memory: Memory, x: Any) -> list[str]:
+    """Return the levels that occur in training, as text."""
+    if memory.learning:
+        memory.state["levels"] = list(map(str, as_labels(x).used().levels))
+    return memory.state["levels"]
+
+
 def as_character(memory: Memory, x: Any) -> Labels:
     """Return the labels as text."""
     labels = as_labels(x).used()
@@ -204,6 +215,8 @@ def cut(
     labels: Any = None,
     include_lowest: bool = False,
     right: bool = True,
+    *,
+    ordered_result: bool = False,
 ) -> Any:
     """Make a factor of intervals. Given only their number, the outer ones are open-ended."""
     x, is_count = one_column(x), np.size(breaks) == 1
@@ -231,4 +244,6 @@ def cut(
     names = names if labels is None else _constants(labels)
     if len(set(names)) != len(edges) - 1:
         raise ValueError("Give labels: one of its own for each interval.")
-    return Labels(np.where(np.isnan(x), -1, codes), names, "category", "the intervals")
+    return Labels(
+        np.where(np.isnan(x), -1, codes), names, "category", "the intervals", ordered_result
+    )

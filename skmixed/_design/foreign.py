@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from formulaic.materializers.types import FactorValues
 
-from skmixed._design.factors import as_labels
+from skmixed._design.contrasts import Unusable
+from skmixed._design.factors import as_labels, categorical
 from skmixed._design.frame import repeated_rows
 from skmixed._design.labels import Labels, read_labels
 from skmixed._design.transforms import Basis, Memory, check_size
@@ -16,6 +17,9 @@ from skmixed._engine.arrays import Floats
 
 # Rows on which a function is tried again, to see that it works row by row.
 _PROBE_ROWS = 37
+_OWN_ENCODER = (
+    "The function's own encoder cannot be used. Return the columns, or formulaic's C(x, contrast)."
+)
 
 
 def call_foreign(
@@ -40,7 +44,12 @@ def call_foreign(
         named = dict(zip(options, given[1 + len(args) :], strict=True))
         if is_stateful:
             named["_state"] = learned
-        return adopt(attribute(given[0], path)(*given[1 : 1 + len(args)], **named))
+        result = attribute(given[0], path)(*given[1 : 1 + len(args)], **named)
+        value = adopt(result)
+        has_encoder = isinstance(result, FactorValues) and result.__formulaic_metadata__.encoder
+        if memory.learning and has_encoder and not isinstance(value, Labels):
+            raise ValueError(_OWN_ENCODER)
+        return value
 
     if not any(is_column) or isinstance(target, np.ufunc):
         return run(slice(None), {})
@@ -108,15 +117,16 @@ def adopt(value: Any) -> Any:
     """Return what foreign code gave as one of our own kinds of value."""
     if isinstance(value, FactorValues):
         metadata, value = value.__formulaic_metadata__, value.__wrapped__
-        if metadata.kind.value == "categorical":
-            labels = as_labels(value)
-            return Labels(labels.codes, labels.levels, "category", labels.name)
+        if metadata.kind.value == "categorical" and np.ndim(value) != 2:
+            return _as_factor(value, metadata)
         if metadata.column_names and np.ndim(value) == 2:
             value = pd.DataFrame(value, columns=metadata.column_names)
     if isinstance(value, dict) and value and all(np.ndim(each) == 1 for each in value.values()):
         value = pd.DataFrame(value)
     if isinstance(value, pd.DataFrame):
-        return Basis(value.to_numpy(dtype=float), list(map(str, value.columns)))
+        return Basis(value.to_numpy(dtype=float), list(map(str, value.columns)), value.index)
+    if np.ma.is_masked(value):
+        value = value.astype(float).filled(np.nan)
     if isinstance(value, pd.Categorical | pd.Index):
         value = pd.Series(value)
     if not isinstance(value, np.ndarray | pd.Series) or value.ndim != 1:
@@ -127,6 +137,24 @@ def adopt(value: Any) -> Any:
         return np.asarray(value)
     labels = read_labels(value, "the result")
     return labels.numbers() if labels.kind in ("number", "boolean") else labels
+
+
+def _as_factor(values: Any, metadata: Any) -> Labels:
+    """Read a factor of formulaic's, whose contrast and levels only its encoder holds."""
+    labels, encoder = as_labels(values), metadata.encoder
+    origin = getattr(encoder, "__module__", None) or ""
+    if encoder is None or origin == "formulaic.transforms.hashed":
+        return Labels(labels.codes, labels.levels, "category", labels.name)
+    is_known = origin == "formulaic.transforms.contrasts"
+    asked = inspect.getclosurevars(encoder).nonlocals if is_known else {}
+    contrast = (
+        asked["contrasts"] if {"contrasts", "levels"} <= set(asked) else Unusable(_OWN_ENCODER)
+    )
+    if is_known and not metadata.spans_intercept:
+        contrast = Unusable("spans_intercept=False cannot be used: write 0 + in the formula.")
+    levels = asked.get("levels")
+    memory = Memory({}, False, None)
+    return categorical(memory, labels, contrast, levels=None if levels is None else list(levels))
 
 
 def _agree(whole: Any, part: Any, rows: Any) -> bool:

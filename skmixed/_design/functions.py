@@ -1,14 +1,14 @@
 """Every name that a formula knows besides the columns and the user's `context`."""
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 from scipy import special
 
-from skmixed._design import factors, transforms
+from skmixed._design import contrasts, factors, transforms, vectors
 from skmixed._design.labels import Labels
 from skmixed._design.transforms import Memory, as_numbers
 
@@ -29,10 +29,14 @@ def _identity(x: Any) -> Any:
     return x
 
 
-def _combine(*values: Any) -> Any:
-    if len(values) == 1 and np.ndim(values[0]) == 1:
-        return values[0]
-    return [each for value in values for each in np.array(value, object).ravel().tolist()]
+def _significant(x: Any, digits: Any = 6) -> Any:
+    unit = 10.0 ** (np.floor(np.log10(np.where(x == 0, 1, np.abs(x)))) + 1 - max(int(digits), 1))
+    return np.where(unit < 1, np.round(x / unit) / np.round(1 / unit), np.round(x / unit) * unit)
+
+
+def _deviation(memory: Memory, x: Any, *, constant: float = 1.4826) -> Any:
+    distances = np.abs(x - transforms.quantile(memory, x, 0.5))
+    return constant * transforms.quantile(memory, distances, 0.5)
 
 
 def unless_undefined(truth: Any, *operands: Any) -> Any:
@@ -89,6 +93,7 @@ STEPS: dict[str, Callable[..., Any]] = {
     "ceil": np.ceil,
     "trunc": np.trunc,
     "round": _round,
+    "signif": _significant,
     "sign": np.sign,
 }
 # Numbers in, numbers out, row by row.
@@ -102,9 +107,11 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "plogis": special.expit,
     "pnorm": special.ndtr,
     "qnorm": special.ndtri,
+    "gamma": special.gamma,
     "lgamma": special.gammaln,
-    "pmin": lambda *values: reduce(np.minimum, values),
-    "pmax": lambda *values: reduce(np.maximum, values),
+    "pmin": lambda *values, na_rm=False: reduce(np.minimum, values),
+    "pmax": lambda *values, na_rm=False: reduce(np.maximum, values),
+    "xor": lambda a, b: unless_undefined((a != 0) ^ (b != 0), a, b),
     "as.logical": lambda x: unless_undefined(x != 0, x),
 }
 # Any values in, row by row.
@@ -112,8 +119,14 @@ GENERAL: dict[str, Callable[..., Any]] = {
     "I": _identity,
     "as.vector": _identity,
     "drop": _identity,
-    "c": _combine,
+    "identity": _identity,
+    "c": vectors.combine,
+    "seq": vectors.seq,
+    "cbind": vectors.cbind,
+    "matrix": vectors.matrix,
     "ifelse": _if_else,
+    "if_else": _if_else,
+    **{name: partial(contrasts.call, kind) for name, kind in contrasts.KINDS.items()},
 }
 # These take a `Memory` first.
 LEARNING: dict[str, Callable[..., Any]] = {
@@ -123,6 +136,7 @@ LEARNING: dict[str, Callable[..., Any]] = {
         memory, x, center, rescale, ddof
     ),
     "poly": transforms.poly,
+    "polym": transforms.poly,
     "bs": transforms.bs,
     "ns": transforms.ns,
     "cut": factors.cut,
@@ -136,10 +150,14 @@ LEARNING: dict[str, Callable[..., Any]] = {
     "quantile": _summary(transforms.quantile),
     "min": _summary(_extreme(np.min)),
     "max": _summary(_extreme(np.max)),
+    "range": _summary(lambda memory, x: [np.min(x), np.max(x)]),
+    "sum": _summary(lambda memory, x: np.sum(x if memory.weights is None else memory.weights @ x)),
+    "IQR": _summary(lambda memory, x: np.ptp(transforms.quantile(memory, x, [0.25, 0.75]))),
+    "mad": _summary(_deviation),
 }
 # These too, and a column given by name reaches them as labels, whatever its type.
 ON_LABELS: dict[str, Callable[..., Any]] = {
-    "C": factors.categorical,
+    "C": contrasts.with_contrast,
     "factor": factors.factor,
     "as.factor": factors.factor,
     "droplevels": factors.factor,
@@ -149,6 +167,8 @@ ON_LABELS: dict[str, Callable[..., Any]] = {
     "interaction": factors.interaction,
     "as.character": factors.as_character,
     "dummy": factors.dummy,
+    "levels": factors.levels_of,
+    "nlevels": lambda memory, x: len(factors.levels_of(memory, x)),
 }
 BUILT_IN = {**ELEMENTWISE, **GENERAL}
 WITH_MEMORY = {**LEARNING, **ON_LABELS}
@@ -163,6 +183,7 @@ FOREIGN: dict[str, Any] = {
 CONSTANTS: dict[str, Any] = {
     "pi": np.pi,
     "Inf": np.inf,
+    "contr.sdif": contrasts.KINDS["contr.sdif"],
     **dict.fromkeys(("TRUE", "True"), True),
     **dict.fromkeys(("FALSE", "False"), False),
     **dict.fromkeys(("NULL", "None")),
@@ -172,7 +193,7 @@ CONSTANTS: dict[str, Any] = {
         if isinstance(value, type) or name in ("np", "Treatment")
     },
 }
-# Only as `name=T`: anywhere else, a column called T may simply be absent.
+# Only as `name=T` and in scale(): anywhere else, a column called T may simply be absent.
 SHORT_TRUTHS = {"T": True, "F": False}
 # Functions that users will try, and what to do in their place.
 UNSUPPORTED: dict[str, str] = {

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from skmixed._design import functions
+from skmixed._design.contrasts import SHORT_NAMES
 from skmixed._design.frame import Table
 from skmixed._design.messages import nearest, unknown_column
-from skmixed._design.syntax import Node
+from skmixed._design.syntax import Node, called
 
 
 def check_context(context: Any) -> Mapping[str, Any]:
@@ -43,6 +44,20 @@ def column_of(name: str, columns: Container[str], context: Any) -> tuple[str, li
     return found if found and hasattr(pd.Series, found[1][0]) else None
 
 
+def arguments_of(call: Node, context: Mapping[str, Any]) -> list[Node]:
+    """Return a call's arguments, with the `sum` of `C(f, sum)` spelled as the contrast it is."""
+
+    def spelled(node: Node) -> Node:
+        if node.kind == "keyword" and node.value in ("contr", "contrasts"):
+            return node._replace(args=(spelled(node.args[0]),))
+        is_short = node.kind == "name" and node.value in SHORT_NAMES and node.value not in context
+        return Node("string", f"contr.{node.value}") if is_short else node
+
+    if called(call) != "C" or "C" in context:
+        return list(call.args[1:])
+    return [*call.args[1:2], *map(spelled, call.args[2:])]
+
+
 def columns_read(nodes: Iterable[Node], table: Table, context: Any = None) -> list[str]:
     """Return the columns that these terms' factors read, or raise for a name that is unknown."""
     context = check_context(context)
@@ -69,13 +84,10 @@ def columns_read(nodes: Iterable[Node], table: Table, context: Any = None) -> li
             if column and column[1]:
                 found[column[0]] = None
             _check_function(name, context, bool(column and column[1]))
-            if name == "contr.treatment" and node.args[1:] and node.args[1].kind == "number":
-                raise ValueError(
-                    "A number in contr.treatment() counts the levels in R, and names one in "
-                    "formulaic. Write contr.treatment(base=level) or relevel(x, 'level')."
-                )
-            for argument in node.args[1:]:
-                visit(argument)
+            for place, argument in enumerate(arguments_of(node, context)):
+                if name in ("C", "poly", "polym") and called(argument) == "cbind":
+                    argument = Node("list", "", argument.args[1:])
+                visit(Node("keyword", "", (argument,)) if name == "scale" and place else argument)
         else:
             if node.kind == "attribute":
                 _check_function(node.value, context, True)
@@ -109,7 +121,7 @@ def _check_constant(name: str, value: Any, n_rows: int) -> None:
 
 
 def _check_function(name: str, context: Mapping[str, Any], is_method: bool) -> None:
-    if split_name(name, context) and not is_method:
+    if (split_name(name, context) or name.startswith("contr.")) and not is_method:
         return
     advice = functions.UNSUPPORTED.get(name) or functions.UNSUPPORTED.get(name.rpartition(".")[2])
     if advice:

@@ -270,6 +270,7 @@ class OutcomePlan:
                 weights=weights,
                 what=f"the random effects{of} on {':'.join(term.columns)!r}",
                 most_columns=(MAX_TERMS_PER_FACTOR, _FEWER_EFFECTS),
+                diagonal=term.diagonal,
             )
             for term, terms in zip(self.formula.random, self.random, strict=True)
         ]

@@ -43,11 +43,9 @@ class ValueSpec:
     ) -> Any:
         """Return floats, truth values or labels for rows that are complete."""
         node = parse(self.expression)
-        if not self.variables and node.kind == "number":
-            return np.full(len(table), float(node.value))
         value = Evaluator(
             table, self.variables, context, self.state, learning=learning, weights=weights
-        )(node)
+        )(node, may_be_constant=True)
         if isinstance(value, Basis):
             if len(value.suffixes) != 1:
                 raise ValueError(f"{self.expression!r} gives several columns, where one is needed.")

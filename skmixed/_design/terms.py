@@ -12,11 +12,12 @@ from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
-from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
 from skmixed._design.aliasing import NullSpace, independent_columns, null_space
+from skmixed._design.booleans import warn_of_booleans
+from skmixed._design.contrasts import coding
 from skmixed._design.expressions import Evaluator
-from skmixed._design.factors import as_labels, level_position
+from skmixed._design.factors import as_labels
 from skmixed._design.formula import (
     Term,
     expand_terms,
@@ -152,11 +153,12 @@ def learn_terms(
     drop_aliased: bool = True,
     what: str = "the fixed effects",
     most_columns: tuple[int, str] | None = None,
+    diagonal: bool = False,
 ) -> tuple[TermsSpec, Floats]:
     """Learn levels, transforms and aliased columns from complete rows; also return their matrix.
 
     `weights` are positive frequencies. `what` names the design in messages, and `most_columns` is
-    a lower limit on its width, with the advice to give past it.
+    a lower limit on its width, with the advice to give past it. `diagonal` is for `||`.
     """
     table = as_table(frame)
     terms = terms_of(rhs, table)
@@ -175,9 +177,9 @@ def learn_terms(
     _check_width(terms, plan, values, table, what, most_columns)
     inputs, codings = [], []
     for node, value in zip(nodes, values, strict=True):
-        spec, coding = _code(node, value)
+        spec, choices_of = _code(node, value)
         inputs.append(spec)
-        codings.append(coding)
+        codings.append(choices_of)
     names, products, owners = [], [], []
     for term, pieces in zip(terms, plan, strict=True):
         for piece in pieces:
@@ -189,6 +191,7 @@ def learn_terms(
     arrays = [each.codes if isinstance(each, Labels) else as_numbers(each) for each in values]
     matrix = _multiply(inputs, arrays, products, len(table))
     _check_columns(names, matrix, what)
+    warn_of_booleans(terms, dict(zip(nodes, values, strict=True)), table, matrix, what, diagonal)
 
     keep = independent_columns(matrix) if drop_aliased else np.ones(len(names), bool)
     spread, space = np.zeros(len(names)), None
@@ -327,28 +330,17 @@ def _code(node: Node, value: Any) -> tuple[InputSpec, dict[bool, list[tuple[int,
         reduced = [(j, f"{name}[T.{level}]") for j, level in enumerate(levels)][1:]
     else:
         try:
-            contrast = _contrast(contrast, levels)
-            coding = contrast.get_coding_matrix(levels)
-            matrix = coding.to_numpy(dtype=float)
+            matrix, fields, pattern = coding(contrast, levels)
         except Exception as error:  # formulaic checks the user's contrasts in its own ways.
             raise ValueError(
                 f"Cannot apply the contrast of {name!r} to the levels {listing(levels)}: {error} "
                 "To order the levels, write C(x, levels=[...])."
             ) from error
-        pattern = contrast.get_factor_format(levels)
         reduced = [
             (len(levels) + j, pattern.format(name=name, field=each))
-            for j, each in enumerate(coding.columns)
+            for j, each in enumerate(fields)
         ]
     return InputSpec(text, levels, matrix), {False: full, True: reduced}
-
-
-def _contrast(contrast: Any, levels: list[Any]) -> Any:
-    if isinstance(contrast, type):
-        contrast = contrast()
-    if isinstance(contrast, TreatmentContrasts) and isinstance(contrast.base, str | int | float):
-        return replace(contrast, base=levels[level_position(contrast.base, levels)])
-    return contrast if isinstance(contrast, Contrasts) else CustomContrasts(contrast)
 
 
 def _recode(spec: InputSpec, value: Any) -> Any:

@@ -1,5 +1,6 @@
 """Numeric transforms that learn from the training rows, counting each by its frequency."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ from formulaic.transforms import basis_spline
 from scipy.interpolate import BSpline
 
 from skmixed._design.labels import Labels, date_error
+from skmixed._design.messages import warn
 from skmixed._engine.arrays import Floats
 from skmixed._engine.limits import MAX_DESIGN_VALUES, MAX_FIXED_COLUMNS
 
@@ -23,10 +25,11 @@ class Memory:
 
 @dataclass(frozen=True)
 class Basis:
-    """Several columns from one call, with the suffix of each."""
+    """Several columns from one call, with the suffix of each; `index` is a pandas table's."""
 
     values: Floats
     suffixes: list[str]
+    index: Any = None
 
 
 def as_numbers(value: Any) -> Floats:
@@ -69,6 +72,12 @@ def _count(value: Any, name: str, least: int, x: Floats) -> int:
         raise ValueError(f"{name} must be a whole number of at least {least}.")
     check_size(len(x), value, "It")
     return int(value)
+
+
+def _flag(value: Any, name: str) -> bool:
+    if isinstance(value, str) or np.ndim(value):
+        raise ValueError(f"{name} must be TRUE or FALSE, without quotes.")
+    return bool(value)
 
 
 def _total(memory: Memory, x: Floats) -> float:
@@ -124,12 +133,38 @@ def scale(memory: Memory, x: Any, center: Any = True, scale: Any = True, ddof: f
     return Basis(result, x.suffixes) if isinstance(x, Basis) else result
 
 
-def poly(memory: Memory, x: Any, degree: Any = 1, raw: bool = False) -> Basis:
+def poly(memory: Memory, *args: Any, simple: bool = False, **options: Any) -> Basis:
+    """Return polynomials of one column, or their products up to a total degree, in R's order."""
+    args = (options.pop("x"), *args) if "x" in options else args
+    count = next((i for i, v in enumerate(args) if i and np.isscalar(np.asarray(v)[()])), len(args))
+    columns = [column for each in args[:count] for column in np.atleast_2d(as_numbers(each).T)]
+    if len(columns) == 1:
+        return _poly(memory, args[0], *args[count:], **options)
+    if len(set(map(len, columns))) != 1:
+        raise ValueError("poly() takes columns, and then one degree.")
+    states = memory.state.setdefault("each", [{} for _ in columns])
+    bases = [
+        _poly(Memory(state, memory.learning, memory.weights), x, *args[count:], **options).values
+        for state, x in zip(states, columns, strict=True)
+    ]
+    n_rows, degree = bases[0].shape
+    check_size(n_rows, math.comb(degree + len(bases), degree) - 1, "It")
+    powers: list[tuple[int, ...]] = [()]
+    for _ in bases:
+        powers = [(*old, k) for k in range(degree + 1) for old in powers if sum(old) + k <= degree]
+    values = [
+        math.prod(basis[:, k - 1] for basis, k in zip(bases, each, strict=True) if k)
+        for each in powers[1:]
+    ]
+    return Basis(np.array(values).T, [".".join(map(str, each)) for each in powers[1:]])
+
+
+def _poly(memory: Memory, x: Any, degree: Any = 1, raw: bool = False) -> Basis:
     """Return orthonormal polynomials, by their three-term recurrence; or plain powers."""
     x, state = one_column(x), memory.state
-    if np.ndim(degree):
-        raise ValueError("poly() takes one column. For two, write poly(a, 2) * poly(b, 2).")
     degree = _count(degree, "The degree", 1, x)
+    if memory.learning:
+        _flag(raw, "raw")
     if raw:
         return Basis(x[:, None] ** np.arange(1, degree + 1), list(map(str, range(degree))))
     if memory.learning:
@@ -150,10 +185,14 @@ def poly(memory: Memory, x: Any, degree: Any = 1, raw: bool = False) -> Basis:
 
 
 def _learn_knots(memory: Memory, x: Floats, count: int | None, knots: Any, bounds: Any) -> None:
+    if np.shape(bounds) != (2,):
+        raise ValueError("Boundary.knots must be two numbers.")
     lower, upper = (
         float(extreme(x) if given is None else given)
         for given, extreme in zip(bounds, (np.min, np.max), strict=True)
     )
+    if all(each is not None for each in bounds):
+        lower, upper = sorted((lower, upper))
     if count is not None and knots is not None:
         raise ValueError("Give df or knots, not both.")
     if count:
@@ -189,19 +228,31 @@ def bs(
     degree = _count(degree, "The degree", 0, x)
     full = bool(intercept or include_intercept)
     if memory.learning:
+        _flag(intercept or include_intercept, "intercept")
+        if Boundary_knots is not None and (lower_bound is not None or upper_bound is not None):
+            raise ValueError("Give Boundary.knots, or lower_bound and upper_bound, not both.")
         count = None if df is None else _count(df, "df", degree + full, x) - degree - full
         bounds = (lower_bound, upper_bound) if Boundary_knots is None else Boundary_knots
         _learn_knots(memory, x, count, knots, bounds)
     lower, upper = memory.state["bounds"]
-    padded = [lower] * (degree + 1) + memory.state["knots"] + [upper] * (degree + 1)
-    columns = basis_spline(
-        x,
-        degree=degree,
-        include_intercept=full,
-        extrapolation=extrapolation,
-        _state={"knots": padded, "lower_bound": lower, "upper_bound": upper},
-    )
-    return Basis(np.array(list(columns.values())).reshape(-1, len(x)).T, list(map(str, columns)))
+    knots = memory.state["knots"]
+
+    def basis(at: Floats, inner: list[float]) -> Floats:
+        padded = [lower] * (degree + 1) + inner + [upper] * (degree + 1)
+        state = {"knots": padded, "lower_bound": lower, "upper_bound": upper}
+        columns = basis_spline(
+            at, degree=degree, include_intercept=True, extrapolation=extrapolation, _state=state
+        )
+        return np.array(list(columns.values())).T
+
+    values, beyond = basis(x, knots), (x < lower) | (x > upper)
+    ties = knots.count(lower), knots.count(upper)
+    if any(ties) and beyond.any():
+        # A knot on a bound makes an end piece of no length, which cannot be continued.
+        inner = [knot for knot in knots if lower < knot < upper]
+        values[beyond] = np.pad(basis(x[beyond], inner), ((0, 0), ties))
+    first = int(not full)
+    return Basis(values[:, first:], list(map(str, range(first, values.shape[1]))))
 
 
 def ns(
@@ -215,10 +266,18 @@ def ns(
     """Return R's natural cubic splines: B-splines with no curvature at or beyond the bounds."""
     x, state, first = one_column(x), memory.state, int(not intercept)
     if memory.learning:
+        _flag(intercept, "intercept")
         count = None if df is None else _count(df, "df", 2 - first, x) - 2 + first
         _learn_knots(memory, x, count, knots, Boundary_knots)
-        if set(state["knots"]) & set(state["bounds"]):
-            raise ValueError("Tied values put a knot on a bound. Lower df, or give the knots.")
+        # A knot on the lower bound gives an aliased column, as in R. On the upper one R fails.
+        knots, top = state["knots"], state["bounds"][1]
+        if top in knots:
+            state["knots"] = [knot for knot in knots if knot < top]
+            warn(
+                f"ns() has {knots.count(top)} column(s) fewer than asked for: that many knots "
+                f"fall on its upper bound, {top:g}, as tied values make them. Lower df, or give "
+                "the knots."
+            )
     lower, upper = state["bounds"]
     padded = np.array([lower] * 4 + state["knots"] + [upper] * 4)
     splines = np.eye(len(padded) - 4)[:, first:]

@@ -220,7 +220,7 @@ def test_a_name_needs_no_backticks(name):
         ("y ~ C(a, Treatment('w'))", "not one of the levels"),
         ("y ~ C(a, levels=['p', 'q'])", "'r'"),
         ("y ~ poly(k, 4)", "distinct values"),
-        ("y ~ poly(x, z)", "one column"),
+        ("y ~ poly(x, c(1, 2))", "one degree"),
         ("y ~ cut(z, c(2, 4, 6))", "outside"),
         ("y ~ ifelse(is.na(x), 0, x)", "missing value"),
         ("y ~ lag(x)", "other rows"),
