@@ -161,18 +161,6 @@ class DesignSpec:
         targets = self._targets(y, table)
         return np.column_stack([each.read_response(table, targets, context) for each in self.parts])
 
-    def log_jacobian(self, X: Any, y: Any = None, context: Any = None) -> Floats:
-        """Return log |d left side / d column|, of shape (n, outcomes); 0 where there is none."""
-        table = self.table(X)
-        self._targets(y, table)
-        result = np.zeros((len(table), len(self.parts)))
-        for j, part in enumerate(self.parts):
-            if part.expression is not None and not part.family.discrete:
-                result[:, j] = np.nan_to_num(
-                    part.response.log_slope(table, context), posinf=np.inf, neginf=-np.inf
-                )
-        return result
-
     def transform(
         self,
         X: Any,

@@ -171,14 +171,6 @@ class PredictionMixin:
         values = density.averaged(self._fit, rows, evidence, unit, len(labels))
         return pd.Series(values, index=labels, name="log_density")
 
-    def _log_jacobian(self, X: Any, y: Any = None, by: Any = "auto") -> pd.Series:
-        """Return what takes each unit's density from a transformed left side to its column."""
-        table = self._table(X)
-        unit, labels = density.units_of(self._spec, table, by, getattr(X, "index", None))
-        slopes = self._spec.log_jacobian(table, y, self._context)
-        slopes[np.isnan(self._observed(table, y))] = 0.0
-        return pd.Series(np.bincount(unit, slopes.sum(axis=1), len(labels)), index=labels)
-
     def _pointwise_log_likelihood(
         self, X: Any, y: Any = None, by: Any = None
     ) -> tuple[Floats, pd.Index]:

@@ -16,6 +16,10 @@ DATA = tidy()
 x, z, k, a = (DATA[name].to_numpy() for name in "xzka")
 
 
+def log_slope(spec, data, context=None):
+    return spec.parts[0].response.log_slope(spec.table(data), context)
+
+
 @pytest.mark.parametrize(
     "rhs",
     [
@@ -305,7 +309,7 @@ def test_the_jacobian_of_a_left_side(left, slope):
     context = {"f": lambda v: v**3}
     spec, _ = build(f"{left} ~ x", context=context)
     expected = np.log(slope(DATA["y"].to_numpy()))
-    np.testing.assert_allclose(spec.log_jacobian(DATA, None, context)[:, 0], expected, atol=1e-8)
+    np.testing.assert_allclose(log_slope(spec, DATA, context), expected, atol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -331,12 +335,12 @@ def test_response_columns():
 def test_a_value_with_no_finite_jacobian_is_refused(left):
     data = DATA.assign(y=DATA["y"].where(np.arange(len(DATA)) != 3, 0.0))
     with pytest.raises(ValueError, match="zero or infinite in row 3"):
-        build(f"{left} ~ x")[0].log_jacobian(data)
+        log_slope(build(f"{left} ~ x")[0], data)
 
 
 def test_a_rescaled_left_side_of_several_columns_warns_that_it_has_no_jacobian():
     with pytest.warns(UserWarning, match="reads several columns"):
-        assert not build("log(y / k) ~ x")[0].log_jacobian(DATA).any()
+        assert not log_slope(build("log(y / k) ~ x")[0], DATA).any()
 
 
 @pytest.mark.parametrize(

@@ -268,7 +268,6 @@ def test_missing_values_and_labels(data):
     assert result.iloc[3] == pytest.approx(normal_density(fitted, data[23:24]))
     by_row = fitted.log_predictive_density(new, by=None)
     assert by_row.index[by_row.isna()].tolist() == [100, 108]
-    assert fitted._log_jacobian(new).iloc[0] == pytest.approx(-np.log(data.time[1:8]).sum())
     with pytest.raises(ValueError, match="no column 'gg'"):
         fitted.log_predictive_density(new, by="gg")
     with pytest.raises(ValueError, match="by must be"):
