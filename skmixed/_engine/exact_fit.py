@@ -26,7 +26,7 @@ def exact_rank(y: Floats, X: Floats, factors: list[tuple[Ints, Floats]]) -> int 
 
 
 def _rank(y: Floats, X: Floats, factors: list[tuple[Ints, Floats]], floor: float) -> int | None:
-    bases = [_Basis(codes, Z) for codes, Z in factors]
+    bases = [GroupBasis(codes, Z) for codes, Z in factors]
     columns = np.vstack([X.T, y])
     lengths = np.linalg.norm(columns[:-1], axis=1)
     if bases:
@@ -60,7 +60,7 @@ def _rank(y: Floats, X: Floats, factors: list[tuple[Ints, Floats]], floor: float
     return rank if rank >= len(y) else None
 
 
-class _Basis:
+class GroupBasis:
     """A factor's terms, made orthonormal within each group."""
 
     def __init__(self, codes: Ints, Z: Floats) -> None:

@@ -87,11 +87,19 @@ def judge_maximum(spec: DesignSpec, problem: Problem, found: Estimate) -> str:
         return "NO MAXIMUM: some responses are predicted perfectly (separation)"
     if found.is_exact:
         warn(
-            "The model fits the response exactly, so there is no residual variance to "
-            "estimate, and the errors and log-likelihood mean nothing. Check for duplicated "
+            "The model fits the response exactly, up to rounding, so there is no residual variance "
+            "to estimate, and the errors and log-likelihood mean nothing. Check for duplicated "
             "rows, a predictor computed from the response, or too many random effects."
         )
         return "NO MAXIMUM: the model fits the response exactly"
+    if found.is_rough:
+        warn(
+            "The residual sd is so small beside the group effects that rounding may have spoilt "
+            "the estimates and their errors: the exact method for such data cannot take this many "
+            "crossed or nested effects. Average the rows within each cell, or drop a factor.",
+            ConvergenceWarning,
+        )
+        return "UNRELIABLE: the residual sd is too small for a model of this size"
     if pure := _pure_factors(spec, problem, found):
         warn(
             f"No level of {listing(pure)} has both successes and failures, so nothing bounds its "

@@ -141,6 +141,8 @@ class LikelihoodModel(MixedModel):
     """A mixed model fitted by maximum likelihood."""
 
     n_quad: int
+    # Models saved by 0.1.0 hold their coefficients' degrees of freedom, and no `Sensitivity`.
+    _df: Floats | None
 
     def _uses_reml(self) -> bool:
         return False
@@ -152,7 +154,7 @@ class LikelihoodModel(MixedModel):
         found = maximise(problem, reml=self._reml, n_quad=n_quad)
         self._status = fit_checks.judge_maximum(spec, problem, found)
         self._n_quad = n_quad if problem.factors and not is_linear(problem) else 0
-        self._df, self.singular_ = found.df, found.singular
+        self._df, self.singular_ = None, found.singular
         self.n_evaluations_ = found.n_evaluations
         self.n_parameters_ = len(spec.coef_names) + len(results.variance_rows(spec))
         self.loglik_ = float(found.loglik)
@@ -167,6 +169,7 @@ class LikelihoodModel(MixedModel):
             uncertainty=found.uncertainty,
             directions=found.directions,
             evidence=found.evidence,
+            sensitivity=found.sensitivity,
         )
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -183,7 +186,10 @@ class LikelihoodModel(MixedModel):
             One row per parameter: `estimate`, `se`, and the interval `lower` to `upper`. The
             coefficients also have a `p_value` and, in a linear model, Satterthwaite's `df`.
         """
-        return results.likelihood_table(*self._fitted(), self._df, level)
+        spec, fit = self._fitted()
+        inference = fit.inference()
+        df = inference.df(np.eye(len(spec.coef_names))) if inference else self._df
+        return results.likelihood_table(spec, fit, df, level)
 
     def _fitting_facts(self) -> Facts:
         integral = {0: "", 1: " (Laplace)"}.get(self._n_quad, f" ({self._n_quad}-point quadrature)")

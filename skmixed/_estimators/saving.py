@@ -24,6 +24,7 @@ from skmixed._design.response import ValueSpec
 from skmixed._design.spec import DesignSpec, FactorSpec
 from skmixed._design.terms import InputSpec, TermsSpec
 from skmixed._engine.likelihood.evidence import Evidence
+from skmixed._engine.likelihood.inference import Sensitivity
 from skmixed._engine.linalg.uncertainty import Uncertainty
 from skmixed._engine.measurement_error.model import SplineDraws
 from skmixed._engine.measurement_error.sampler import SplinePosterior
@@ -56,6 +57,7 @@ _RECORDS: dict[str, Any] = {
     "QuantitySpec": QuantitySpec,
     "RowAverages": RowAverages,
     "RowCells": RowCells,
+    "Sensitivity": Sensitivity,
     "SplineDraws": SplineDraws,
     "SplinePosterior": SplinePosterior,
     "SplineSpec": SplineSpec,

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from skmixed._engine.arrays import Floats, Ints
 from skmixed._engine.likelihood.evidence import Evidence
+from skmixed._engine.likelihood.inference import Inference, Sensitivity
 from skmixed._engine.linalg.uncertainty import Uncertainty
 from skmixed._engine.parameters import Parameters
 
@@ -31,6 +32,9 @@ class MixedFit:
         derivatives along them.
     evidence : Evidence or None
         Likelihood fits: how many levels and rows stand behind each variance, in effect.
+    sensitivity : Sensitivity or None
+        Linear likelihood fits: how `uncertainty` moves with the variance parameters. Models saved
+        by 0.1.0 have none.
     """
 
     parameters: Parameters
@@ -41,3 +45,10 @@ class MixedFit:
     uncertainty: Uncertainty | None = None
     directions: Parameters | None = None
     evidence: Evidence | None = None
+    sensitivity: Sensitivity | None = None
+
+    def inference(self) -> Inference | None:
+        """Return the source of Satterthwaite's degrees of freedom, if the fit has any."""
+        if self.uncertainty is None or self.sensitivity is None:
+            return None
+        return Inference(self.uncertainty, self.sensitivity)

@@ -9,6 +9,7 @@ from skmixed._design.arguments import tail_probability
 from skmixed._engine.arrays import Floats
 from skmixed._estimators.base import Estimator
 from skmixed._estimators.fitting import MixedModel
+from skmixed._results.prediction.student import effect_reaches
 from skmixed.metrics._fitted import fitted_model
 from skmixed.plots import _style as style
 
@@ -22,8 +23,9 @@ def plot_effects(
     """Draw one factor's group effects with their intervals, one panel for each term.
 
     Groups are sorted by the first panel's effect, and named if there are at most 50. A likelihood
-    fit's intervals allow for the error in the coefficients, but not in the variances. The domain
-    model keeps only the persons' mean effects, which have no intervals.
+    fit's intervals allow for the error in the coefficients, and a linear model's, which are
+    Student's, also for that in the variances. The domain model keeps only the persons' mean
+    effects, which have no intervals.
 
     Parameters
     ----------
@@ -90,6 +92,8 @@ def _bounds(model: Any, factor: str, tail: float) -> Floats | None:
     fit, f = model._fit, [each.name for each in model._spec.factors].index(factor)
     if fit.uncertainty is None:
         return np.quantile(fit.effect_draws[f], [tail, 1 - tail], axis=0)
+    if inference := fit.inference():
+        return effects + np.sign(reach) * effect_reaches(fit, inference, f, tail)
     count = np.clip(_HELD // sum(each.size for each in fit.effects), _MIN_ERROR_DRAWS, _ERROR_DRAWS)
     errors = fit.uncertainty.sample(int(count), np.random.default_rng(0))[1][f]
     return effects + reach * np.sqrt(np.mean(errors**2, axis=0))

@@ -103,11 +103,21 @@ def test_effects_are_sorted_with_their_labels_and_errors():
     np.testing.assert_allclose(ax.lines[-1].get_xdata(), effects)
     # In a balanced design, the conditional covariance plus a share of what the data explain.
     Z, psi = np.vander(np.arange(10), 2, True), model.covariance_["Subject"].to_numpy()
-    sigma = model.summary().loc["sd(residual)", "estimate"]
-    conditional = np.linalg.inv(Z.T @ Z / sigma**2 + np.linalg.inv(psi))
-    sd = np.sqrt((conditional + (psi - conditional) / 18)[1, 1])
+    noise = model.summary().loc["sd(residual)", "estimate"] ** 2 * np.linalg.inv(Z.T @ Z)
+
+    def variance(between, within):
+        conditional = within - within @ np.linalg.solve(between, within)
+        return (conditional + (between - within - conditional) / 18)[1, 1]
+
+    # The subjects' own lines have a Wishart covariance on 18 df, and the noise has 144.
+    between, root = psi + noise, np.linalg.cholesky(psi + noise)
+    units = np.array([[[2, 0], [0, 0]], [[0, 0], [0, 2]], [[0, 2**0.5], [2**0.5, 0]]]) / 6
+    steps = [(root @ unit @ root.T, 0) for unit in units] + [(0, noise / 72**0.5)]
+    slopes = [variance(between + 1e-20j * a, noise + 1e-20j * b).imag * 1e20 for a, b in steps]
+    sd = np.sqrt(variance(between, noise))
+    reach = stats.t.ppf(0.975, 2 * sd**4 / np.sum(np.square(slopes))) * sd
     widths = np.ptp(np.array(ax.collections[0].get_segments())[..., 0], axis=1)
-    np.testing.assert_allclose(widths, 2 * 1.96 * sd, rtol=0.03)
+    np.testing.assert_allclose(widths, 2 * reach, rtol=1e-4)
 
 
 def test_predictive_plots_show_the_checks_numbers():

@@ -6,6 +6,7 @@ import numpy as np
 
 from skmixed._engine.arrays import Floats
 from skmixed._engine.likelihood.roots import Roots
+from skmixed._engine.linalg.orthogonal import OrthogonalSolver
 from skmixed._engine.linalg.solver import Solver
 from skmixed._engine.problem import Problem
 
@@ -26,21 +27,30 @@ class LinearDeviance:
     """
 
     def __init__(self, problem: Problem, reml: bool) -> None:
-        self.solver, self.roots = Solver(problem.X, problem.factors), Roots(problem.factors)
-        self.solver.set_weights(problem.weight * problem.size)
-        self.products, self.squares = linear_statistics(problem, self.solver, problem.y)
-        self.reml = reml
+        self.roots, self.reml = Roots(problem.factors), reml
+        self._read(problem)
         self.count = float(problem.weight.sum()) - reml * problem.X.shape[1]
         self._constant = self.count * (1 + math.log(2 * math.pi))
         self._constant -= float(problem.weight @ np.log(problem.size))
 
-    def solve(self, theta: Floats, *, floored: bool = True) -> float:
-        """Return the deviance alone."""
+    def _read(self, problem: Problem) -> None:
+        self.solver = Solver(problem.X, problem.factors)
+        self.solver.set_weights(problem.weight * problem.size)
+        self.products, self.squares = linear_statistics(problem, self.solver, problem.y)
+
+    def _eliminate(self, root: Floats) -> tuple[float, Floats, float]:
+        """Return log det H, L^-1 [Z Lambda, X]' W y, and the penalised sum of squares."""
         solver = self.solver
-        logdet = solver.factorise(self.roots.matrix(theta, floored=floored))
+        logdet = solver.factorise(root)
         half = solver.forward(solver.apply_root(self.products, transposed=True))
         # In an exact fit, rounding can take the difference below the floor that `squares` holds.
-        self.variance = max((self.squares - float(half @ half)) / self.count, RESIDUAL_FLOOR)
+        return logdet, half, max(self.squares - float(half @ half), RESIDUAL_FLOOR * self.count)
+
+    def solve(self, theta: Floats) -> float:
+        """Return the deviance alone."""
+        solver = self.solver
+        logdet, half, squares = self._eliminate(self.roots.matrix(theta))
+        self.variance = squares / self.count
         if not (self.variance > 0 and math.isfinite(logdet)):
             return math.inf
         self.solution = solver.backward(half)
@@ -53,8 +63,7 @@ class LinearDeviance:
         value, solver, roots = self.solve(x), self.solver, self.roots
         if math.isinf(value) or not roots.size:
             return value, np.zeros(roots.size)
-        inverse = solver.invert(given_coefficients=not self.reml)
-        explained = roots.explained(solver.level_covariances(inverse))
+        explained = roots.explained(solver.covariances(given_coefficients=not self.reml))
         v = solver.by_factor(self.solution)
         return value, roots.gradient(
             solver.root, 2 * (explained - roots.sums(v, v) / self.variance)
@@ -63,3 +72,26 @@ class LinearDeviance:
     def curvature(self) -> Floats:
         """Approximate the Hessian at the last point."""
         return self.roots.curvature(self.count)
+
+    def stiffness(self) -> float:
+        """Return about how many times the last factorisation magnified rounding errors.
+
+        That is the most by which the response's variance exceeds the noise's, or an effect's
+        variance that of a level's mean.
+        """
+        effects = (self.solver.root[:-1] ** 2).sum(axis=1) * self.roots.information
+        return max(1 / self.variance, effects.max(initial=0.0))
+
+
+class OrthogonalDeviance(LinearDeviance):
+    """The same function without cross-products: slower, but right however small the noise is."""
+
+    solver: OrthogonalSolver
+
+    def _read(self, problem: Problem) -> None:
+        self.solver = OrthogonalSolver(problem.X, problem.factors)
+        self.solver.reduce(problem.weight * problem.size, problem.y)
+
+    def _eliminate(self, root: Floats) -> tuple[float, Floats, float]:
+        logdet, half, squares = self.solver.eliminate(root)
+        return logdet, half, squares + RESIDUAL_FLOOR**2 * self.count

@@ -64,6 +64,16 @@ def minimise(
     return Optimum(search.x, search.value, hessian, float(gap), search.n_evaluations)
 
 
+def sharpened(objective: Objective, optimum: Optimum, probe: float = 3e-3) -> Optimum:
+    """Return the optimum with a Hessian from central differences, wide enough for noisy slopes."""
+    search = _Search(objective, optimum.x)
+    hessian = search.differentiate(optimum.hessian, probe)
+    hessian += search.differentiate(optimum.hessian, -probe)
+    search.step(_newton_step(hessian / 2, search.gradient))
+    count = optimum.n_evaluations + search.n_evaluations
+    return Optimum(search.x, search.value, hessian / 2, optimum.gap, count)
+
+
 def spectrum(hessian: Floats) -> tuple[Floats, Floats, Floats]:
     """Return the scales that make the diagonal 1, and the scaled matrix's eigenpairs."""
     diagonal = np.abs(hessian.diagonal())

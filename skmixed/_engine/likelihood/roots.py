@@ -37,7 +37,6 @@ class Roots:
         self.information = (len(factors[0].codes) if factors else 1) / self.levels
         #: The parameters at the last gradient.
         self.theta = np.zeros(self.size)
-        self._floor = _FLOOR / np.sqrt(self.information)
 
     def start(self, scale: float) -> Floats:
         """Return the parameters of independent effects with this sd."""
@@ -49,7 +48,8 @@ class Roots:
         root[-1, -1] = 1.0
         if floored:
             theta, diagonal = theta.copy(), theta[self.diagonal]
-            theta[self.diagonal] = np.copysign(np.maximum(np.abs(diagonal), self._floor), diagonal)
+            floor = _FLOOR / np.sqrt(self.information)
+            theta[self.diagonal] = np.copysign(np.maximum(np.abs(diagonal), floor), diagonal)
         root[self.row, self.column] = theta
         return root
 

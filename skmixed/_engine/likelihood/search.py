@@ -9,6 +9,7 @@ import numpy as np
 from skmixed._engine.arrays import Floats
 from skmixed._engine.likelihood.boundary import is_singular, lost_variance
 from skmixed._engine.likelihood.evidence import Evidence, few_levels_dominate
+from skmixed._engine.likelihood.inference import Sensitivity
 from skmixed._engine.likelihood.laplace import LaplaceDeviance
 from skmixed._engine.likelihood.linear import LinearDeviance
 from skmixed._engine.likelihood.optimiser import Optimum, minimise, spectrum
@@ -30,9 +31,10 @@ class Estimate:
     """A likelihood fit.
 
     `directions` holds the parameters' derivatives along the columns of a square root of their
-    sampling covariance. `df` is Satterthwaite's, for a linear model. `runaway` is the direction
+    sampling covariance. A linear model has a `sensitivity`, for its df. `runaway` is the direction
     of the coefficients under separation. `is_flat` says that the likelihood cannot tell some
-    variances apart. `gap` estimates how much further the deviance could fall.
+    variances apart, and `is_rough` that rounding may have spoilt the results. `gap` estimates how
+    much further the deviance could fall.
     """
 
     parameters: Parameters
@@ -46,7 +48,8 @@ class Estimate:
     singular: bool
     is_flat: bool
     is_exact: bool = False
-    df: Floats | None = None
+    is_rough: bool = False
+    sensitivity: Sensitivity | None = None
     runaway: Floats | None = None
 
 

@@ -156,6 +156,10 @@ class Solver:
                 found.append(blocks.rest[s.start[np.maximum(i, j)] + np.minimum(i, j)])
         return found
 
+    def covariances(self, *, given_coefficients: bool = False) -> list[Floats]:
+        """Return each factor's diagonal blocks of H^-1, with shape (k, k, levels)."""
+        return self.level_covariances(self.invert(given_coefficients=given_coefficients))
+
     def leverage(self, blocks: Blocks) -> Floats:
         """Return the variance of each row's Z b, when v has the covariance `blocks`."""
         root = self.root[self._term_order][:, self._term_order]
@@ -174,20 +178,25 @@ class Solver:
             for f, places in enumerate(self.layout.places)
         ]
 
+    def over_leaf_blocks(self, matrix: Floats) -> Floats:
+        """Return the matrix times the inverse of each leaf level's block of L', (levels, k, k)."""
+        s, panel = self.pattern, self.factor.panel
+        out = np.empty((s.k, s.k, s.m))
+        for c in range(s.k):
+            known = (out[:, :c] * panel[:c, c]).sum(axis=1)
+            out[:, c] = (matrix[:, c, None] - known) * panel[c, c]
+        return out.transpose(2, 0, 1)
+
     def uncertainty(self, roots: Sequence[Floats], coef_root: Floats) -> Uncertainty:
         """Export the factor, for effects ``roots[f] @ v`` and coefficients ``coef_root @ beta``."""
         s, panel = self.pattern, self.factor.panel
         leaf = self.layout.order[0] if roots else -1
-        leaf_roots = np.empty((s.k, s.k, s.m))
-        for c in range(s.k):
-            known = (leaf_roots[:, :c] * panel[:c, c]).sum(axis=1)
-            leaf_roots[:, c] = (roots[leaf][:, c, None] - known) * panel[c, c]
         lengths = np.arange(1, s.q + s.p + 1) - s.first
         starts = np.concatenate([[0], np.cumsum(lengths)])
         columns = np.arange(starts[-1]) - np.repeat(starts[:-1] - s.first, lengths)
         return Uncertainty(
             leaf=leaf,
-            leaf_roots=leaf_roots.transpose(2, 0, 1),
+            leaf_roots=self.over_leaf_blocks(roots[leaf] if roots else np.eye(0)),
             border=panel[:, s.k :].transpose(2, 0, 1).copy(order="K"),
             link_starts=s.link_starts,
             link_columns=s.link_columns.astype(np.int32),

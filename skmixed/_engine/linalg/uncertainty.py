@@ -1,6 +1,6 @@
 """The joint normal error of a likelihood fit's coefficients and group effects."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,13 +53,22 @@ class Uncertainty:
 
     def variance(self, rows: Problem, known: Sequence[Bools]) -> Floats:
         """Return the variance of each row's x'beta plus the effects that are `known` there."""
+        total = np.zeros(len(rows.X))
+        for at, own, solved in self.loadings(rows, known):
+            total[at] = (own**2).sum(axis=1) + (solved**2).sum(axis=0)
+        return total
+
+    def loadings(
+        self, rows: Problem, known: Sequence[Bools]
+    ) -> Iterator[tuple[slice, Floats, Floats]]:
+        """Yield some rows at a time, with their errors' loadings on z' (n, k) and z (width, n)."""
         chol, links = self.chol(), self.links()
         width, p = chol.shape[0], len(self.coef_root)
-        total = np.zeros(len(rows.X))
         step = max(1, _CHUNK_VALUES // max(width, 1))
-        for first in range(0, len(total), step):
+        for first in range(0, len(rows.X), step):
             at = slice(first, first + step)
-            loading = np.zeros((len(total[at]), width))
+            loading = np.zeros((len(rows.X[at]), width))
+            own = loading[:, :0]
             loading[:, width - p :] = rows.X[at] @ self.coef_root
             for f, factor in enumerate(rows.factors):
                 codes = np.where(known[f][at], factor.codes[at], 0)
@@ -69,12 +78,10 @@ class Uncertainty:
                     loading[np.arange(len(z))[:, None], columns] += z @ self.roots[f]
                     continue
                 own = np.einsum("ia,iab->ib", z, self.leaf_roots[codes])
-                total[at] += (own**2).sum(axis=1)
                 loading[:, width - p :] -= np.einsum("ia,iap->ip", own, self.border[codes])
                 for a, link in enumerate(links):
                     loading -= link[codes].toarray() * own[:, a, None]
-            total[at] += (solve_triangle(chol, loading.T, lower=True) ** 2).sum(axis=0)
-        return total
+            yield at, own, solve_triangle(chol, loading.T, lower=True)
 
     def sample(self, n: int, rng: np.random.Generator) -> tuple[Floats, list[Floats]]:
         """Draw errors: (n, p) for the coefficients, and (n, levels, k) for each factor."""

@@ -1,7 +1,6 @@
 """Equal-tailed intervals for the mean response and for a new observation."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -10,7 +9,6 @@ from scipy.interpolate import PchipInterpolator
 from skmixed._engine.arrays import Floats
 from skmixed._engine.families import GAUSSIAN
 from skmixed._engine.links import IDENTITY
-from skmixed._engine.problem import Factor, Problem
 from skmixed._engine.sampling.mixture import mixture_quantiles
 from skmixed._results.fitted import MixedFit
 from skmixed._results.prediction.given import Evidence
@@ -23,6 +21,7 @@ from skmixed._results.prediction.quantiles import (
     three_points,
 )
 from skmixed._results.prediction.rows import AVERAGED, FITTED, GIVEN, Rows
+from skmixed._results.prediction.student import as_problem, student_bounds, with_given
 from skmixed.families import Family
 
 # Draws for an interval: at least so many, and so many beyond each of its ends.
@@ -41,7 +40,13 @@ def intervals(
     """Return the bounds as (input rows, outcomes, 2)."""
     out, levels = rows.blank(2), np.array([tail, 1 - tail])
     most = max(_DRAWS, round(_IN_A_TAIL / tail))
+    inference = fit.inference()
     for part in alike(rows):
+        if inference is not None:
+            out[part.position, 0] = student_bounds(
+                fit, inference, part, evidence, tail, observation
+            )
+            continue
         j, first = part.outcome[0], part.take(slice(1))
         family, error = families[j], np.zeros(rows.n_input)
         if fit.uncertainty is not None:
@@ -69,16 +74,9 @@ def intervals(
 def _estimation_variance(fit: MixedFit, rows: Rows, evidence: Evidence | None) -> Floats:
     """Return the variance that a likelihood fit's errors in beta and the modes add to eta."""
     assert fit.uncertainty is not None
-    factors = tuple(
-        Factor(codes, Z, len(effects), (Z.shape[1],))
-        for codes, Z, effects in zip(rows.codes, rows.Z, fit.effects, strict=True)
-    )
-    none = np.zeros(0)
-    problem = Problem(none, rows.X, none, none, none, factors, none, none, none, none)
+    problem = as_problem(fit, rows)
     if evidence is not None and rows.uses(GIVEN).any():
-        # An error in beta is partly absorbed by the effects inferred with it.
-        slopes = evidence.slopes(rows, fit.parameters, fit.uncertainty.coef_root)
-        problem = replace(problem, X=rows.X + slopes)
+        problem = with_given(fit, rows, evidence, fit.parameters)
     return fit.uncertainty.variance(problem, [source == FITTED for source in rows.sources])
 
 
