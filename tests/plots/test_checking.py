@@ -109,9 +109,9 @@ def test_effects_are_sorted_with_their_labels_and_errors():
         conditional = within - within @ np.linalg.solve(between, within)
         return (conditional + (between - within - conditional) / 18)[1, 1]
 
-    # The subjects' own lines have a Wishart covariance on 18 df, and the noise has 144.
+    # The subjects' own lines have a Wishart covariance on 17 df, and the noise has 144.
     between, root = psi + noise, np.linalg.cholesky(psi + noise)
-    units = np.array([[[2, 0], [0, 0]], [[0, 0], [0, 2]], [[0, 2**0.5], [2**0.5, 0]]]) / 6
+    units = np.array([[[2, 0], [0, 0]], [[0, 0], [0, 2]], [[0, 2**0.5], [2**0.5, 0]]]) / 34**0.5
     steps = [(root @ unit @ root.T, 0) for unit in units] + [(0, noise / 72**0.5)]
     slopes = [variance(between + 1e-20j * a, noise + 1e-20j * b).imag * 1e20 for a, b in steps]
     sd = np.sqrt(variance(between, noise))
