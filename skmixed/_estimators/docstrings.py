@@ -62,6 +62,8 @@ _PARTS = {
     "fitted": """
         fixed_effects_ : Series
             The coefficients by name. `coef_` and `intercept_` are scikit-learn's plain forms.
+        feature_importances_ : ndarray
+            For each column of X, the sd over the training rows of the terms that read it.
         covariance_, random_effects_ : dict of str to DataFrame
             For each factor: the effects' covariance, and each level's effects.
         n_obs_ : int

@@ -18,9 +18,11 @@ from skmixed._engine.sampling import posterior
 from skmixed._engine.standardise import Standardised, is_linear, standardise
 from skmixed._estimators import fit_checks
 from skmixed._estimators.base import Estimator, SamplerMixin, atomic
+from skmixed._estimators.coefficients import CoefficientsMixin
 from skmixed._estimators.correlations import CorrelationMixin
 from skmixed._estimators.mixed_priors import default_prior, resolve_priors
 from skmixed._estimators.printing import Facts, mixed_facts
+from skmixed._results import columns as by_column
 from skmixed._results import mixed as results
 from skmixed._results.fitted import MixedFit
 from skmixed._results.log_prior import log_prior_parts
@@ -28,7 +30,7 @@ from skmixed._results.prediction.rows import AVERAGED, read_rows
 from skmixed.families import Family
 
 
-class MixedModel(CorrelationMixin, Estimator):
+class MixedModel(CoefficientsMixin, CorrelationMixin, Estimator):
     """Reads the data, has a subclass fit the arrays, and labels the result."""
 
     context: Any
@@ -73,6 +75,7 @@ class MixedModel(CorrelationMixin, Estimator):
         self._spec = spec
         self._fit = self._fit_arrays(problem)
         self._keep_averages(problem)
+        self._column_variances = by_column.mixed_variances(spec, problem, self._fit)
         self.n_obs_, self.n_features_in_ = spec.n_obs, spec.n_features
         if spec.feature_names is not None:
             self.feature_names_in_ = np.array(spec.feature_names, dtype=object)
@@ -92,11 +95,15 @@ class MixedModel(CorrelationMixin, Estimator):
         spec = self._fitted()[0]
         return [spec.coef_terms.get(f"{prefix}Intercept", []) for prefix in spec.prefixes]
 
-    @property
-    def coef_(self) -> Floats:
-        """The coefficients other than the intercept, as an array."""
+    def _coefficients(self) -> tuple[Floats, bool]:
         intercepts = [j for columns in self._intercept_columns() for j in columns]
-        return np.delete(self.fixed_effects_.to_numpy(), intercepts)
+        coef = np.delete(self.fixed_effects_.to_numpy(), intercepts)
+        first, *others = (part.fixed for part in self._spec.parts)
+        if others:
+            return coef, False
+        columns = by_column.plain_columns(first)
+        ordered = by_column.in_order(coef, columns, first.variables, self._input_names())
+        return (coef, False) if ordered is None else (ordered, True)
 
     @property
     def intercept_(self) -> Any:

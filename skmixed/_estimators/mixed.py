@@ -45,10 +45,9 @@ class _Classifier(ClassificationMixin, ScoringMixin, MixedModel):
         """The two classes; the second is the event."""
         return self._fitted()[0].classes
 
-    @property
-    def coef_(self) -> Floats:
-        """The coefficients other than the intercept, of shape (1, terms)."""
-        return super().coef_[None]
+    def _coefficients(self) -> tuple[Floats, bool]:
+        coef, lines_up = super()._coefficients()
+        return coef[None], lines_up
 
     @property
     def intercept_(self) -> Floats:

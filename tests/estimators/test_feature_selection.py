@@ -1,0 +1,110 @@
+"""`coef_` lines up with the columns of X, or selectors get importances that do."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone, is_classifier
+from sklearn.feature_selection import RFE, RFECV, SelectFromModel
+
+from skmixed import MixedClassifier, MixedRegressor, MultivariateMixedRegressor
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+
+RNG = np.random.default_rng(0)
+DATA = pd.DataFrame(RNG.normal(size=(120, 3)), columns=["x", "noise", "a b"])
+DATA = DATA.assign(g=np.arange(120) // 6, f=np.tile(list("pqr"), 40), t=np.arange(120) % 6)
+Y = (3 * DATA.x + RNG.normal(size=20)[DATA.g] + RNG.normal(size=120)).rename("y")
+BOTH = pd.DataFrame({"y": Y, "z": 1000 * (DATA.x + RNG.normal(size=120))})
+CHAINS = {"n_draws": 20, "n_warmup": 30, "n_chains": 1, "random_state": 0}
+
+
+def best(model, X, y, **options):
+    selector = SelectFromModel(model, max_features=1, threshold=0, **options)
+    return selector.fit(X, y).get_feature_names_out().tolist()
+
+
+def test_own_columns_come_in_the_order_of_x():
+    X = DATA[["x", "noise", "a b"]]
+    expected = np.linalg.lstsq(X.assign(one=1), Y)[0][:3]
+    assert_allclose(MixedRegressor("y ~ `a b` + noise + x").fit(X, Y).coef_, expected)
+    assert_allclose(MixedRegressor("x2 + x0 + x1").fit(X.to_numpy(), Y).coef_, expected)
+    model = MixedClassifier("noise + `a b` + x").fit(X, Y > 0)
+    assert_allclose(X @ model.coef_[0] + model.intercept_, model.decision_function(X), 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_an_aliased_column_keeps_its_place():
+    X = np.column_stack([np.ones(120), DATA.noise, 2 * DATA.noise, DATA.x])
+    model = MixedRegressor().fit(X, Y)
+    assert_allclose(X @ model.coef_ + model.intercept_, model.predict(X))
+    assert_array_equal(
+        RFE(MixedRegressor(), n_features_to_select=1).fit(X, Y).support_, [0, 0, 0, 1]
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "columns", "y"),
+    [
+        (MixedRegressor("noise + I(noise^2) + x + (1 | g)"), ["x", "noise", "g"], Y),
+        (MixedRegressor("noise + scale(x)"), ["x", "noise"], Y),
+        (MixedRegressor("f + x"), ["x", "f", "noise"], Y),
+        (MixedClassifier("noise + x + (1 | g)"), ["g", "x", "noise"], Y > 0),
+        (
+            MultivariateMixedRegressor(["y ~ noise + x + (1 | g)", "z ~ x + (1 | g)"]),
+            ["x", "noise", "g"],
+            BOTH,
+        ),
+    ],
+    ids=lambda each: type(each).__name__,
+)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_other_designs_give_selectors_their_importances(model, columns, y):
+    X = DATA[columns]
+    fitted = clone(model).fit(X, y)
+    assert fitted.feature_importances_.shape == (len(columns),)
+    assert fitted.coef_.ndim == 1 + (is_classifier(model) or hasattr(model, "domains"))
+    assert best(fitted, X, y, prefit=True) == ["x"]
+    with pytest.raises(AttributeError, match="feature_importances_"):
+        best(fitted, X, y, prefit=True, importance_getter="coef_")
+    loaded = pickle.loads(pickle.dumps(fitted))
+    assert_array_equal(loaded.feature_importances_, fitted.feature_importances_)
+
+
+def test_an_importance_is_the_sd_of_the_terms_that_read_the_column():
+    weights = np.arange(120) % 4
+    model = MixedRegressor("y ~ poly(x, 2) + f + offset(noise / 5) + (1 | g)")
+    model.fit(DATA.assign(y=Y), sample_weight=weights)
+    rows, expected = DATA.loc[DATA.index.repeat(weights)], []
+    for name in DATA:
+        alone = rows.assign(**DATA.iloc[1].drop(name))
+        expected.append(model.predict(alone).std())
+    assert_allclose(model.feature_importances_, [*expected, 0], atol=1e-10)
+    assert_array_equal(model.coef_, model.fixed_effects_[1:])
+
+
+def test_importances_ignore_units_and_origins():
+    formulas = ["y ~ x + (1 | g)", "z ~ noise + x + (1 | g)"]
+    first, second = (
+        MultivariateMixedRegressor(formulas).fit(X, y).feature_importances_
+        for X, y in ((DATA, BOTH), (DATA.assign(x=50 * DATA.x + 9), BOTH / [1, 1000]))
+    )
+    assert_allclose(first, second, atol=1e-3)
+
+
+def test_recursive_elimination_with_a_grouping_column():
+    X, model = DATA[["g", "noise", "x", "a b"]], MixedRegressor("~ . + (1 | x0)")
+    assert RFE(model, n_features_to_select=2).fit(X, Y).support_.tolist() == [1, 0, 1, 0]
+    assert RFECV(model, min_features_to_select=2, cv=2).fit(X, Y).support_[[0, 2]].all()
+
+
+def test_a_getter_of_ones_own_is_warned():
+    with pytest.warns(UserWarning, match="not the columns of X"):
+        best(
+            MixedRegressor("noise + I(x)"),
+            DATA[["x", "noise"]],
+            Y,
+            importance_getter=lambda m: m.coef_,
+        )
