@@ -15,11 +15,13 @@ from skmixed._engine.arrays import Bools
 from skmixed._engine.domains.chain import DomainChain, starting_point
 from skmixed._engine.domains.layout import Layout, make_layout
 from skmixed._engine.domains.patterns import in_canonical_order, summarise
-from skmixed._engine.sampling.chains import sample
+from skmixed._engine.sampling.chains import Settings, sample
 from skmixed._estimators import domains_priors
 from skmixed._estimators.base import Estimator, SamplerMixin, atomic
+from skmixed._estimators.domains_conflicts import check_priors
 from skmixed._estimators.domains_methods import DomainMethods
 from skmixed._estimators.printing import Facts, formula_lines
+from skmixed._estimators.prior_conflicts import short_run
 from skmixed._results import domains as results
 from skmixed._results import domains_checks as checks
 from skmixed._results.domains_prediction import Persons, mean_effects
@@ -223,13 +225,18 @@ class DomainNestedRegressor(DomainMethods, SamplerMixin, RegressorMixin, Estimat
         del residuals
 
         data = summarise(*in_canonical_order(rows.predictors, rows.y))
-        chains = []
-        for rng in settings.generators():
-            start = priors.into_support(starting_point(layout, rng))
-            chains.append(DomainChain(layout, data, priors.engine, start, rng))
-        run = sample(chains, layout.sections()[-1].stop, settings)
-        draws, labels, self._columns = results.label_draws(
-            spec, layout, run.draws, self.shrink_domains
+
+        def draw(under: domains_priors.ResolvedDomainPriors, how: Settings) -> tuple[Any, ...]:
+            chains = []
+            for rng in how.generators():
+                start = under.into_support(starting_point(layout, rng))
+                chains.append(DomainChain(layout, data, under.engine, start, rng))
+            run = sample(chains, layout.sections()[-1].stop, how)
+            return run, *results.label_draws(spec, layout, run.draws, self.shrink_domains)
+
+        run, draws, labels, self._columns = draw(priors, settings)
+        check_priors(
+            priors, self._columns, labels, draws, lambda weak: draw(weak, short_run(settings))[1]
         )
         self._keep_draws(run, draws, labels)
         self._spec, self.prior_ = spec, priors.described

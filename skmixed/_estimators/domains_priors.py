@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,15 @@ from skmixed._engine.arrays import Floats, floats, ints
 from skmixed._engine.domains.chain import DomainPriors
 from skmixed._engine.domains.layout import Layout
 from skmixed._results.domains import DomainColumns, variance_labels
-from skmixed.priors import CovariancePrior, Flat, InverseGamma, Normal
+from skmixed.priors import CovariancePrior, Flat, HuangWand, InverseGamma, Normal
 from skmixed.priors._base import BlockScale, Prior, prior_table, resolve_block
 from skmixed.priors._coefficients import coefficient_moments
 
 # All on the standardised scale.
 _COEFFICIENT_SD = 10.0
 _WEAK_SD = 2.5
+# The default on the person variances would hold up a residual variance below this.
+_TINY_VARIANCE = 1e-3
 
 
 def default_prior(name: str) -> Prior | None:
@@ -34,10 +36,28 @@ def default_prior(name: str) -> Prior | None:
 
 @dataclass(frozen=True)
 class ResolvedDomainPriors:
-    """The priors in numbers: `described` is the `prior_` attribute, and `engine` is for kernels."""
+    """The priors in numbers: `described` is the `prior_` attribute, and `engine` is for kernels.
+
+    `own` lists, for each argument, the keys of `described` whose priors are not the default.
+    """
 
     described: dict[str, Any]
     engine: DomainPriors
+    own: dict[str, list[str]]
+
+    def weakened(self) -> "ResolvedDomainPriors":
+        """Return these priors for sampling, with weak ones in place of the user's."""
+        variances = (
+            (HuangWand(scale=_WEAK_SD) if label in self.own[name] else prior, 1)
+            for name in ("prior", "variance_prior")
+            for label, prior in self.described[name].items()
+        )
+        engine = self.engine._replace(
+            means=np.zeros_like(self.engine.means),
+            precisions=np.full_like(self.engine.precisions, _COEFFICIENT_SD**-2),
+            table=prior_table(variances),
+        )
+        return replace(self, engine=engine)
 
     def into_support(self, state: Floats) -> Floats:
         """Move each variance of a starting point to the nearest value that its prior allows."""
@@ -73,12 +93,18 @@ def resolve_domain_priors(
     present, n_slope = layout.has_variance(), 2 * layout.n_shrunk
     labels, information = variance_labels(spec), _information(layout, residuals)
     described: dict[str, Any] = {}
+    own: dict[str, list[str]] = {}
+    least = 1 / information[-len(layout.domain) :].max()
     for name, given, part in [
         ("prior", prior, range(n_slope)),
         ("variance_prior", variance_prior, range(n_slope, len(labels))),
     ]:
         wanted = {labels[i]: information[i] for i in part if present[i]}
-        described[name] = _variance_priors(name, given, wanted)
+        default: Any = default_prior(name)
+        if name == "variance_prior" and least < _TINY_VARIANCE:
+            default = default._with(scale=default.scale * least)
+        described[name] = _variance_priors(name, given, default, wanted)
+        own[name] = [label for label, each in described[name].items() if each != default]
     each = [*described["prior"].values(), *described["variance_prior"].values()]
 
     loc, sd, _ = coefficient_moments(
@@ -88,6 +114,8 @@ def resolve_domain_priors(
         name: Normal(loc[k], sd[k]) if np.isfinite(sd[k]) else Flat()
         for k, name in enumerate(spec.predictors)
     }
+    is_own = (loc != 0) | (sd != _COEFFICIENT_SD)
+    own["coef_prior"] = [spec.predictors[k] for k in np.flatnonzero(is_own)]
     _check_identified(spec, layout, rows, sd)
     shrunk = layout.predictor[layout.n_free :: len(layout.domain)]
     owner = np.append(layout.predictor, np.repeat(shrunk, len(layout.upper)))
@@ -97,7 +125,7 @@ def resolve_domain_priors(
         table=prior_table((resolved, 1) for resolved in each),
         rows=ints(np.where(present, np.cumsum(present) - 1, -1)),
     )
-    return ResolvedDomainPriors(described, engine)
+    return ResolvedDomainPriors(described, engine, own)
 
 
 def _information(layout: Layout, residuals: Floats) -> Floats:
@@ -112,7 +140,7 @@ def _information(layout: Layout, residuals: Floats) -> Floats:
 
 
 def _variance_priors(
-    parameter: str, given: Any, information: dict[str, float]
+    parameter: str, given: Any, default: Any, information: dict[str, float]
 ) -> dict[str, CovariancePrior]:
     """Resolve one prior for each label. A dict is keyed by label, with or without its brackets."""
     stems = {label: label.partition("[")[0] for label in information}
@@ -131,7 +159,7 @@ def _variance_priors(
             )
     resolved = {}
     for label, stem in stems.items():
-        options = (keyed.get(label), keyed.get(stem), default_prior(parameter))
+        options = (keyed.get(label), keyed.get(stem), default)
         scale = BlockScale(1, _WEAK_SD, functools.partial(float, information[label]), label)
         chosen = next(option for option in options if option is not None)
         resolved[label] = resolve_block(chosen, scale, parameter)

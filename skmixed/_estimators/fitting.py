@@ -12,22 +12,22 @@ from skmixed._design.mixed import build_design, unit_columns
 from skmixed._design.spec import DesignSpec
 from skmixed._engine.arrays import Bools, Floats
 from skmixed._engine.likelihood.fit import maximise
-from skmixed._engine.likelihood.mode import fit_fixed
 from skmixed._engine.problem import Problem
 from skmixed._engine.sampling import posterior
-from skmixed._engine.standardise import Standardised, is_linear, standardise
-from skmixed._estimators import fit_checks
+from skmixed._engine.standardise import is_linear, standardise
+from skmixed._estimators import fit_checks, prior_conflicts
 from skmixed._estimators.base import Estimator, SamplerMixin, atomic
 from skmixed._estimators.coefficients import CoefficientsMixin
 from skmixed._estimators.correlations import CorrelationMixin
+from skmixed._estimators.mixed_conflicts import check_priors
 from skmixed._estimators.mixed_priors import default_prior, resolve_priors
+from skmixed._estimators.mixed_scales import PlainFit
 from skmixed._estimators.printing import Facts, mixed_facts
 from skmixed._results import columns as by_column
 from skmixed._results import mixed as results
 from skmixed._results.fitted import MixedFit
 from skmixed._results.log_prior import log_prior_parts
 from skmixed._results.prediction.rows import AVERAGED, read_rows
-from skmixed.families import Family
 
 
 class MixedModel(CoefficientsMixin, CorrelationMixin, Estimator):
@@ -222,13 +222,15 @@ class BayesianModel(SamplerMixin, MixedModel):
         settings, spec = self._settings(), self._spec
         settings.check_storage(len(spec.coef_names) + len(results.variance_rows(spec)))
         scaled = standardise(problem)
+        plain = PlainFit(spec.families, problem, scaled)
         priors = resolve_priors(
             spec,
             problem,
-            lambda: _glm_weights(spec.families, problem, scaled),
+            plain.weights,
             prior=self.prior,
             coef_prior=self.coef_prior,
             dispersion_prior=getattr(self, "dispersion_prior", None),
+            plain=plain,
         )
         coef_prior = posterior.standardise_prior(scaled, priors.coef_rows, priors.coef_target)
         if len(priors.coef_rows) < problem.X.shape[1] and not is_linear(problem):
@@ -238,6 +240,7 @@ class BayesianModel(SamplerMixin, MixedModel):
         found = posterior.draw(scaled, priors.table, coef_prior, settings)
         if found.has_unweighed_peaks:
             fit_checks.warn_of_peaks()
+        check_priors(spec, plain, priors, prior_conflicts.given(self), found.parameters, settings)
         rows = results.variance_rows(spec)
         values = np.hstack([found.parameters.coef, results.variance_values(rows, found.parameters)])
         labels = spec.coef_names + [row.label for row in rows]
@@ -265,25 +268,3 @@ class BayesianModel(SamplerMixin, MixedModel):
         rows = rows.where(~rows.uses(AVERAGED) & (rows.size > 0))
         parts = log_prior_parts(spec, self.prior_, fit.parameters, rows)
         return {name: values.reshape(fit.n_chains, -1) for name, values in parts.items()}
-
-
-def _glm_weights(families: list[Family], problem: Problem, scaled: Standardised) -> Floats:
-    """Return each row's 1 / (Var(y) g'(mu)^2) in the fit without random effects."""
-    if is_linear(problem):
-        eta = problem.y - scaled.unit * scaled.problem.y
-    else:
-        eta = fit_fixed(scaled.problem)[0].eta
-    weights = np.empty(len(eta))
-    for family, rows, columns in zip(families, problem.rows, problem.columns, strict=True):
-        link, size, frequency = family.link_function, problem.size[rows], problem.weight[rows]
-        mean, phi = link.inverse(eta[rows]), 1.0
-        if family.dispersion_name is not None:
-            # Pearson's moment estimate: each family's variance is linear in its dispersion.
-            base = family.variance(mean, 0.0)
-            excess = (size * (problem.y[rows] - mean) ** 2 - base) / (family.variance(mean) - base)
-            spare = max(frequency.sum() - (columns.stop - columns.start), 1.0)
-            phi = max(frequency @ excess / spare, 0.0)
-        weights[rows] = (
-            size * link.slope(eta[rows]) ** 2 / np.maximum(family.variance(mean, phi), 1e-300)
-        )
-    return weights

@@ -19,7 +19,9 @@ from skmixed._design.measurement_error_learning import (
 from skmixed._engine.arrays import Bools
 from skmixed._engine.measurement_error.sampler import sample_posterior, watched_points
 from skmixed._estimators import measurement_error_priors as spline_priors
+from skmixed._estimators import prior_conflicts
 from skmixed._estimators.base import Estimator, SamplerMixin, atomic
+from skmixed._estimators.measurement_error_conflicts import check_priors
 from skmixed._estimators.measurement_error_methods import SplineMethods
 from skmixed._estimators.printing import Facts, formula_lines
 from skmixed._results import measurement_error as results
@@ -233,6 +235,7 @@ class MeasurementErrorSplineRegressor(SplineMethods, SamplerMixin, RegressorMixi
         run, posterior = sample_posterior(persons.measures, priors, settings)
 
         draws, shape = posterior.draws, run.draws.shape[:2]
+        check_priors(spec, persons.measures, self.prior_, prior_conflicts.given(self), draws)
         is_line = priors.degree == 1 and priors.max_knots == 0
         columns, n_coefficients = results.label_draws(spec, draws, is_line)
         watched = {}

@@ -23,6 +23,8 @@ _FIXED_SD, _SLOPE_SD = 5.0, 2.0
 _COMPONENT_SCALE = 0.25
 # What "empirical" scales take for an error variance.
 _TYPICAL_ERROR = 0.01
+# The default prior all but rules out an error variance below this.
+_TINY_ERROR = 1e-4
 
 
 def default_prior(name: str, n_quantities: int) -> Any:
@@ -99,6 +101,12 @@ def _coefficients(
     return names, loc, scale
 
 
+def replicate_variances(measures: Measures) -> tuple[Floats, Floats]:
+    """Return the variances within persons, 0 if replicates never differ, and their df: (2, Q)."""
+    squares, df = measures.squares.sum(axis=2), np.maximum(measures.counts - 1, 0).sum(axis=2)
+    return np.where(squares < 1e-18, 0.0, squares / np.maximum(df, 1)), df
+
+
 def _dispersions(spec: SplineSpec, measures: Measures, prior: Any) -> dict[str, Any]:
     """Return the priors of the gold standards' error variances, then of the cheap measures'."""
     names, n_quantities = spec.names(GOLD) + spec.names(CHEAP), len(spec.parts)
@@ -120,10 +128,9 @@ def _dispersions(spec: SplineSpec, measures: Measures, prior: Any) -> dict[str, 
     else:
         chosen = [prior] * len(names)
     resolved = {}
-    for name, each, squares in zip(
-        names, chosen, measures.squares.sum(axis=2).ravel(), strict=True
-    ):
-        if isinstance(each, Jeffreys) and squares < 1e-18:
+    variances, df = (each.ravel() for each in replicate_variances(measures))
+    for name, each, variance, count in zip(names, chosen, variances, df, strict=True):
+        if isinstance(each, Jeffreys) and not variance:
             raise ValueError(
                 f"Jeffreys() gives an improper posterior for the error variance of {name!r}, which "
                 "has no replicates. Use a proper prior, such as InverseGamma(1, 0.001)."
@@ -134,6 +141,8 @@ def _dispersions(spec: SplineSpec, measures: Measures, prior: Any) -> dict[str, 
             label=f"the error variance of {name!r}",
             is_dispersion=True,
         )
+        if each is None and 0 < variance < _TINY_ERROR and count >= 5:
+            each = InverseGamma(1, variance)
         each = default_prior("dispersion_prior", n_quantities) if each is None else each
         resolved[name] = resolve_block(each, block, "dispersion_prior")
     return resolved

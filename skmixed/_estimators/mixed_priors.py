@@ -10,16 +10,14 @@ import numpy as np
 from skmixed._design.messages import warn
 from skmixed._design.spec import DesignSpec
 from skmixed._engine.arrays import Floats, floats
-from skmixed._engine.exact_fit import exact_rank
-from skmixed._engine.links import UNIT_FREE
 from skmixed._engine.priors import VARIANCE, PriorTable
 from skmixed._engine.problem import Problem
+from skmixed._estimators.mixed_scales import Outcome, PlainFit, outcomes_of
 from skmixed.families import Family
 from skmixed.priors import CovariancePrior, Flat, HuangWand, InverseGamma, Jeffreys, Normal
 from skmixed.priors._base import BlockScale, Prior, prior_table, resolve_block
 from skmixed.priors._coefficients import coefficient_moments, columns_by_key
 
-_WEAK = 2.5
 # The residual sd, relative to sd(y), that the default prior allows data without any noise.
 _NOISE_FLOOR = 1e-4
 
@@ -61,19 +59,18 @@ def resolve_priors(
     prior: Any,
     coef_prior: Any,
     dispersion_prior: Any,
+    plain: PlainFit | None = None,
 ) -> ResolvedPriors:
     """Check an estimator's three prior parameters against the training rows, and resolve them.
 
     `glm_weights` returns each row's W in the fit without random effects, frequencies left out.
-    It is called at most once, and only for a prior that needs it.
+    It is called at most once, and only for a prior that needs it. With `plain`, "auto" scales of
+    coefficients widen where that fit shows them to be too narrow.
     """
     weights = functools.cache(glm_weights)
-    outcomes = [
-        _Outcome(name, family, problem, index)
-        for index, (name, family) in enumerate(zip(spec.outcomes, spec.families, strict=True))
-    ]
+    outcomes = outcomes_of(spec, problem)
     blocks = _covariance_priors(prior, spec, problem, outcomes, weights)
-    coefficients, rows, target = _coefficient_priors(coef_prior, spec, problem, outcomes)
+    coefficients, rows, target = _coefficient_priors(coef_prior, spec, problem, outcomes, plain)
     dispersions = [
         _dispersion_prior(given, outcome, weights)
         for given, outcome in zip(_by_outcome(dispersion_prior, outcomes), outcomes, strict=True)
@@ -92,83 +89,11 @@ def resolve_priors(
     return ResolvedPriors(described, table, floats(rows), floats(target))
 
 
-class _Outcome:
-    """One outcome's rows, and the scales that they suggest."""
-
-    def __init__(self, name: str, family: Family, problem: Problem, index: int) -> None:
-        self.name, self.family, self.problem = name, family, problem
-        self.rows, self.columns = problem.rows[index], problem.columns[index]
-        self.frequency, self.size = problem.weight[self.rows], problem.size[self.rows]
-        self.offset, self.X = problem.offset[self.rows], problem.X[self.rows, self.columns]
-        self.y = problem.y[self.rows]
-        if family.size_name == "trials":
-            self.y = self.y / np.maximum(self.size, 1)
-
-    def moments(self, values: Floats) -> tuple[float, float]:
-        """Return the mean and sd of the finite values, as if each row came `frequency` times."""
-        frequency, finite = self.frequency, np.isfinite(values)
-        if not finite.all():
-            values, frequency = values[finite], frequency[finite]
-        if not len(values) or values.min() == values.max():
-            return float(values[0]) if len(values) else 0.0, 0.0
-        total = frequency.sum()
-        mean = frequency @ values / total
-        squares = frequency @ (values - mean) ** 2
-        return float(mean), float(np.sqrt(squares / (total - 1 if total >= 2 else total)))
-
-    def linked(self) -> Floats:
-        """Return what the effects must explain, row by row; not finite where the link fails."""
-        with np.errstate(all="ignore"):
-            return self.family.link_function.forward(self.y) - self.offset
-
-    @functools.cached_property
-    def scale(self) -> float:
-        """A weak sd for the linear predictor."""
-        if self.family.link_code in UNIT_FREE:
-            return _WEAK
-        mean, sd = self.moments(self.linked())
-        return _WEAK * (sd or abs(mean) or self.moments(self.y)[1] or 1.0)
-
-    @functools.cached_property
-    def level(self) -> float:
-        """The value of X beta on which an "auto" prior is centred."""
-        link, offset = self.family.link_name, self.moments(self.offset)[0]
-        mean = self.moments(self.y if link == "identity" else np.abs(self.y))[0]
-        if link in ("logit", "probit", "cloglog") or mean == 0:
-            return -offset
-        if link == "log":
-            top = self.offset.max()
-            return float(np.log(mean / self.moments(np.exp(self.offset - top))[0]) - top)
-        if link == "inverse" and self.moments(self.y)[0] < 0:
-            mean = -mean
-        return float(self.family.link_function.forward(np.array(mean))) - offset
-
-    @functools.cached_property
-    def noise(self) -> float:
-        """The scale of the square root of the dispersion."""
-        mean, sd = self.moments(self.y)
-        precision = self.moments(self.size)[0] ** 0.5
-        if self.family.name == "gaussian":
-            is_additive = self.family.link_name == "identity"
-            return precision * (self.scale / _WEAK if is_additive else sd or 1.0)
-        # The inverse Gaussian's shape has the units of the response.
-        return precision / mean**0.5 if self.family.name == "inverse_gaussian" else precision
-
-    def spare_rows(self) -> float | None:
-        """Return None unless the effects fit the rows exactly; else how many rows are to spare."""
-        linked = self.linked()
-        if not np.isfinite(linked).all():
-            return None
-        factors = [(f.codes[self.rows], f.Z[self.rows]) for f in self.problem.factors]
-        rank = exact_rank(linked, self.X, [pair for pair in factors if pair[1].any()])
-        return None if rank is None else float(self.frequency.sum() - rank)
-
-
 def _covariance_priors(
     prior: Any,
     spec: DesignSpec,
     problem: Problem,
-    outcomes: list[_Outcome],
+    outcomes: list[Outcome],
     weights: Callable[[], Floats],
 ) -> dict[str, list[CovariancePrior]]:
     names = [factor.name for factor in spec.factors]
@@ -217,7 +142,7 @@ def _covariance_priors(
     return resolved
 
 
-def _effect_sds(Z: Floats, outcomes: list[_Outcome]) -> Floats:
+def _effect_sds(Z: Floats, outcomes: list[Outcome]) -> Floats:
     """Return a weak sd for each term of a block, each outcome's terms on that outcome's scale."""
     sds = np.ones(Z.shape[1])
     for outcome in outcomes:
@@ -237,12 +162,12 @@ def _effect_sds(Z: Floats, outcomes: list[_Outcome]) -> Floats:
 
 
 def _coefficient_priors(
-    prior: Any, spec: DesignSpec, problem: Problem, outcomes: list[_Outcome]
+    prior: Any, spec: DesignSpec, problem: Problem, outcomes: list[Outcome], plain: PlainFit | None
 ) -> tuple[Any, Floats, Floats]:
     """Return the description, and the rows and target that make the prior standard normal."""
     names, count = list(spec.coef_names), problem.X.shape[1]
     defaults = [default_prior("coef_prior", o.family) for o in outcomes for _ in o.X.T]
-    if isinstance(prior, Flat) or (prior is None and all(each == Flat() for each in defaults)):
+    if type(prior) is Flat or (prior is None and all(each == Flat() for each in defaults)):
         return Flat(), np.empty((0, count)), np.empty(0)
     means, auto, centres = np.zeros(count), np.ones(count), np.zeros(count)
     intercepts = {}
@@ -266,7 +191,10 @@ def _coefficient_priors(
     if isinstance(prior, list | tuple):
         prior = _keyed_by_outcome(prior, outcomes, terms)
     loc, sd, is_auto = coefficient_moments(prior, names, terms, auto, defaults)
-    loc = np.where(is_auto & (loc == 0), centres, loc)
+    if isinstance(prior, Flat):
+        return Flat(), np.empty((0, count)), np.empty(0)
+    is_free = is_auto & (loc == 0)
+    loc = np.where(is_free, centres, loc)
 
     rows = np.eye(count)
     for j, outcome in intercepts.items():
@@ -276,6 +204,10 @@ def _coefficient_priors(
         if is_auto[j] or aliases[j] in keys:
             rows[j, outcome.columns] = means[outcome.columns] / means[j]
             names[j] = aliases[j]
+    if plain is not None and is_free.any():
+        sd = np.where(
+            is_free, plain.widened(outcomes, rows, loc, np.where(is_free, sd, np.inf)), sd
+        )
     proper = np.isfinite(sd)
     described = {
         name: Normal(loc[j], sd[j]) if proper[j] else Flat() for j, name in enumerate(names)
@@ -284,7 +216,7 @@ def _coefficient_priors(
 
 
 def _with_shared_keys(
-    terms: dict[str, list[int]], names: list[str], outcomes: list[_Outcome]
+    terms: dict[str, list[int]], names: list[str], outcomes: list[Outcome]
 ) -> dict[str, list[int]]:
     """Let `years` stand for that term in every outcome, and `bili` for all that outcome's terms.
 
@@ -306,7 +238,7 @@ def _with_shared_keys(
 
 
 def _keyed_by_outcome(
-    priors: Sequence[Any], outcomes: list[_Outcome], terms: dict[str, list[int]]
+    priors: Sequence[Any], outcomes: list[Outcome], terms: dict[str, list[int]]
 ) -> Any:
     """Turn a list with one coefficient prior for each outcome into a dict, extending `terms`."""
     _check_length("coef_prior", priors, outcomes)
@@ -323,7 +255,7 @@ def _keyed_by_outcome(
     return keyed
 
 
-def _check_length(parameter: str, priors: Sequence[Any], outcomes: list[_Outcome]) -> None:
+def _check_length(parameter: str, priors: Sequence[Any], outcomes: list[Outcome]) -> None:
     if len(priors) != len(outcomes):
         raise ValueError(
             f"{parameter} must be one prior, or a list with one for each of the outcomes "
@@ -331,7 +263,7 @@ def _check_length(parameter: str, priors: Sequence[Any], outcomes: list[_Outcome
         )
 
 
-def _by_outcome(prior: Any, outcomes: list[_Outcome]) -> list[Any]:
+def _by_outcome(prior: Any, outcomes: list[Outcome]) -> list[Any]:
     """Return the dispersion prior that the user gave each outcome."""
     if isinstance(prior, list | tuple):
         _check_length("dispersion_prior", prior, outcomes)
@@ -349,7 +281,7 @@ def _by_outcome(prior: Any, outcomes: list[_Outcome]) -> list[Any]:
 
 
 def _dispersion_prior(
-    prior: Any, outcome: _Outcome, weights: Callable[[], Floats]
+    prior: Any, outcome: Outcome, weights: Callable[[], Floats]
 ) -> CovariancePrior | None:
     family = outcome.family
     if family.dispersion_name is None:
@@ -360,7 +292,7 @@ def _dispersion_prior(
             )
         return None
     if family.name != "gaussian":
-        if type(prior) is Jeffreys:
+        if isinstance(prior, Jeffreys) and not prior._is_altered():
             raise ValueError(
                 f"Jeffreys() is not allowed on the dispersion of the {family.name} family: it has "
                 "infinite mass near 1/shape = 0, where the likelihood may stay positive and make "

@@ -17,7 +17,7 @@ _PERSONS_PER_BIN = 15
 _MAX_BINS = 8
 
 
-def _regress(design: Floats, y: Floats, counts: Floats) -> tuple[Floats, Floats, Floats]:
+def regress(design: Floats, y: Floats, counts: Floats) -> tuple[Floats, Floats, Floats]:
     """Fit the rows' regression from person means. Returns coefficients, influences and residuals.
 
     The influences' cross-product is the covariance with errors clustered by person.
@@ -29,7 +29,7 @@ def _regress(design: Floats, y: Floats, counts: Floats) -> tuple[Floats, Floats,
     return coef, (solver * residuals).T * inflation, residuals
 
 
-def _paired(spec: SplineSpec, measures: Measures, q: int) -> tuple[Floats, ...]:
+def paired(spec: SplineSpec, measures: Measures, q: int) -> tuple[Floats, ...]:
     """Return the fixed columns, both means, and the cheap counts and squares, where both exist."""
     own = measures.take(np.flatnonzero((measures.counts[:, q] > 0).all(axis=0)))
     fixed = own.fixed[q, : len(spec.parts[q].terms.names)].T
@@ -40,8 +40,8 @@ def naive_table(spec: SplineSpec, measures: Measures) -> pd.DataFrame:
     """Regress each left side on the persons' mean gold standard and the covariates."""
     tables = []
     for q, part in enumerate(spec.parts):
-        fixed, gold, cheap, counts, squares = _paired(spec, measures, q)
-        coef, influences, residuals = _regress(np.column_stack([fixed, gold]), cheap, counts)
+        fixed, gold, cheap, counts, squares = paired(spec, measures, q)
+        coef, influences, residuals = regress(np.column_stack([fixed, gold]), cheap, counts)
         shifted = np.vstack([coef, coef + influences])
         values = original_coefficients(spec, q, shifted[:, :-1], shifted[:, -1])
         se = np.linalg.norm(values[1:] - values[0], axis=0)
@@ -61,9 +61,9 @@ def warn_if_against(spec: SplineSpec, measures: Measures, q: int, direction: int
 
     Normal measurement error blurs a monotone curve but leaves it monotone.
     """
-    fixed, gold, cheap, counts, _ = _paired(spec, measures, q)
+    fixed, gold, cheap, counts, _ = paired(spec, measures, q)
     (name, response), falls = spec.parts[q].names, "falls" if direction > 0 else "rises"
-    coef, influences, _ = _regress(np.column_stack([fixed, gold]), direction * cheap, counts)
+    coef, influences, _ = regress(np.column_stack([fixed, gold]), direction * cheap, counts)
     declared, other = ("increasing", "decreasing")[::direction]
     if len(gold) >= len(coef) + 6 and coef[-1] < -_SLOPE_SCORE * np.linalg.norm(influences[:, -1]):
         where, remedy = "overall", f"monotone={other!r} or None"
@@ -72,7 +72,7 @@ def warn_if_against(spec: SplineSpec, measures: Measures, q: int, direction: int
         cuts = np.quantile(gold, np.arange(1, n_bins) / n_bins)
         bins = np.unique(np.searchsorted(cuts, gold), return_inverse=True)[1]
         steps = bins[:, None] == np.arange(bins.max() + 1)
-        coef, influences, _ = _regress(np.hstack([steps, fixed[:, 1:]]), direction * cheap, counts)
+        coef, influences, _ = regress(np.hstack([steps, fixed[:, 1:]]), direction * cheap, counts)
         low, high = np.triu_indices(steps.shape[1], 1)
         se = np.linalg.norm(influences[:, low] - influences[:, high], axis=0)
         scores = (coef[low] - coef[high]) / np.maximum(se, 1e-12)

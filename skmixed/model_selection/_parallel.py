@@ -14,6 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skmixed._design.messages import listing, warn
 from skmixed._engine.threads import one_blas_thread
+from skmixed._estimators.prior_conflicts import OPENING as CONFLICT
 
 T = TypeVar("T")
 Notice: TypeAlias = tuple[type[Warning], str]
@@ -84,6 +85,8 @@ def warn_once(fits: Sequence[tuple[str, Sequence[Notice]]]) -> None:
             # Folds differ in their counts, and in which parameter mixed worst.
             is_mixing = issubclass(category, ConvergenceWarning)
             gist = message[:20] if is_mixing else re.sub(r"\d[\d.,]*", "", message)
+            # They also differ in which parameters a prior fights.
+            gist = CONFLICT if message.startswith(CONFLICT) else gist
             kinds.setdefault((category, gist), (message, set()))[1].add(index)
     every = {name for name, _ in fits}
     for (category, _), (message, where) in kinds.items():

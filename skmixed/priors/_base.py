@@ -4,6 +4,7 @@ import copy
 import functools
 import inspect
 import math
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -15,6 +16,9 @@ from numpy.typing import ArrayLike
 
 from skmixed._engine import priors as engine
 from skmixed._engine.arrays import Floats
+
+# The names under which a subclass may describe its distribution, and which no fit calls.
+_DESCRIPTIONS = ("rvs", "pdf", "log_prob", "log_density")
 
 
 class Prior:
@@ -131,6 +135,39 @@ class Prior:
             f"In {self!r}, {name} is labelled {axes[0].tolist()}, but must cover the terms "
             f"{list(choices[0])}. Use those labels, or a plain array in that order."
         )
+
+    def _warn_of_unused(self) -> None:
+        """Warn if a subclass, fitted as the built-in prior, describes another distribution."""
+        base = next(c for c in type(self).__mro__ if c.__module__.startswith("skmixed.priors"))
+        if base is type(self) or self._overrides("resolve", base):
+            return
+        unused = [name for name in _DESCRIPTIONS if self._overrides(name, base)]
+        added = self.get_params(deep=False).keys() - _argument_names(base.__init__)  # type: ignore[misc]
+        unused += [name for name in sorted(added) if self._is_idle(name, base)]
+        if unused:
+            warnings.warn(
+                f"{self!r} is fitted as a plain {base.__name__}, so its {', '.join(unused)} has no "
+                "effect. A prior on a covariance or a dispersion can define logpdf to change its "
+                "density; one on coefficients must be normal or flat.",
+                stacklevel=2,
+            )
+
+    def _overrides(self, name: str, base: type) -> bool:
+        return getattr(type(self), name, None) is not getattr(base, name, None)
+
+    def _is_idle(self, name: str, base: Any) -> bool:
+        """Say whether other values of a numeric argument leave the base's parameters alone."""
+        params = self.get_params(deep=False)
+        if isinstance(params[name], bool) or not isinstance(params[name], Real):
+            return False
+        try:
+            others = [
+                type(self)(**params | {name: v}) for v in (params[name] / 9, params[name] + 9)
+            ]
+        except Exception:  # The constructor is the user's, and may refuse these values.
+            return False
+        keys = _argument_names(base.__init__)
+        return all(_same(getattr(self, k), getattr(other, k)) for k in keys for other in others)
 
     def _is(self, name: str, word: str) -> bool:
         value = getattr(self, name)
@@ -298,6 +335,10 @@ class CovariancePrior(Prior):
     def _density(self, size: int) -> engine.Density:
         """Return this resolved prior's row in the engine's table."""
         return engine.Density(engine.PYTHON, size, function=self._checked_logpdf)
+
+    def _marginal(self, size: int, term: int) -> engine.Density | None:
+        """Return the density of one term's variance under this resolved prior, if it is known."""
+        return None
 
     def _conjugate(self, size: int) -> tuple[float, Floats] | None:
         """Return df and scale, if this resolved prior has the form of an inverse-Wishart."""

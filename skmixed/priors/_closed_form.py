@@ -97,13 +97,14 @@ class ClosedForm(CovariancePrior):
                 return CovariancePrior.resolve(self._resolve(block), block)
             resolved = self._resolve(block)
             resolved._row(block.size)
+            self._warn_of_unused()
         except ValueError as error:
             raise ValueError(f"Bad prior for {block.label}. {error}") from None
         return resolved
 
     def _is_altered(self) -> bool:
         """Say whether a subclass has a density of its own, which no kernel knows."""
-        return type(self).logpdf is not ClosedForm.logpdf
+        return type(self).logpdf is not ClosedForm.logpdf or "logpdf" in vars(self)
 
     def _density(self, size: int) -> engine.Density:
         return super()._density(size) if self._is_altered() else self._row(size)

@@ -52,6 +52,16 @@ class Normal(Prior):
         return np.full(len(names), loc), np.full(len(names), scale)
 
 
+def _check_subclass(prior: Prior) -> None:
+    if hasattr(prior, "logpdf"):
+        raise ValueError(
+            f"coef_prior={prior!r} defines logpdf, which cannot be used: the samplers rely on "
+            "coefficients' priors being exactly normal or flat. Use Normal(loc, scale) or Flat(). "
+            "Only priors on covariances and dispersions may have a density of their own."
+        )
+    prior._warn_of_unused()
+
+
 def columns_by_key(
     names: Sequence[str], terms: Mapping[str, Sequence[int]]
 ) -> dict[str, list[int]]:
@@ -89,6 +99,8 @@ def coefficient_moments(
         parts = [(prior, list(range(count)))]
     loc, scale, is_auto = np.zeros(count), np.full(count, np.inf), np.zeros(count, bool)
     for each, columns in parts:
+        if isinstance(each, Normal | Flat) and type(each) not in (Normal, Flat):
+            _check_subclass(each)
         if isinstance(each, Normal):
             loc[columns], scale[columns] = each._moments([names[j] for j in columns], auto[columns])
         elif isinstance(each, Flat):

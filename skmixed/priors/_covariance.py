@@ -55,6 +55,9 @@ class HuangWand(ClosedForm):
         a, c = -(nu + 2 * size) / 2, (nu + size) / 2
         return engine.Density(engine.HUANG_WAND, size, a, c=c, matrix=np.diag(nu**0.5 * sds))
 
+    def _marginal(self, size: int, term: int) -> engine.Density | None:
+        return _half_t(self.nu, self._sds(size)[term])
+
     def _logpdf(self, chols: Floats) -> Floats:
         k = chols.shape[1]
         nu, sds = self._positive("nu"), self._sds(k)
@@ -103,6 +106,10 @@ class InverseWishart(ClosedForm):
         if size == 1:
             return engine.Density(engine.VARIANCE, a=a, b=root[0, 0] ** 2 / 2)
         return engine.Density(engine.INVERSE_WISHART, size, a, matrix=root)
+
+    def _marginal(self, size: int, term: int) -> engine.Density | None:
+        root = self._scale_root(size)[term]
+        return InverseWishart(self._degrees("df", size) - size + 1, root @ root)._row(1)
 
     def _logpdf(self, chols: Floats) -> Floats:
         k = chols.shape[1]
@@ -159,6 +166,10 @@ class MatrixF(ClosedForm):
             return engine.Density(engine.VARIANCE, a=a, c=c, d=1 / pivots[0] ** 2)
         packed = np.tril(root / pivots, -1) + np.diag(pivots**2)
         return engine.Density(engine.MATRIX_F, size, a, c=c, matrix=packed)
+
+    def _marginal(self, size: int, term: int) -> engine.Density | None:
+        nu, _, root = self._parameters(size)
+        return MatrixF(nu, self.delta, root[term] @ root[term])._row(1)
 
     def _logpdf(self, chols: Floats) -> Floats:
         k = chols.shape[1]
@@ -226,6 +237,9 @@ class LKJ(ClosedForm):
             return _half_t(_LKJ_DF, sds[0])
         b, c, matrix = eta - 1 + size / 2, (_LKJ_DF + 1) / 2, np.diag(1 / (_LKJ_DF * sds**2))
         return engine.Density(engine.LKJ, size, eta - 1, b, c, matrix=matrix)
+
+    def _marginal(self, size: int, term: int) -> engine.Density | None:
+        return _half_t(_LKJ_DF, self._sds(size)[term])
 
     def _logpdf(self, chols: Floats) -> Floats:
         k = chols.shape[1]

@@ -14,6 +14,9 @@ from skmixed._engine.sampling.coordinates import pack
 from skmixed.datasets import load_epil, load_sleepstudy
 from skmixed.priors import CovariancePrior, HuangWand, InverseGamma, InverseWishart, Normal
 
+# Many of these priors lie at the threshold of that warning, which has its own tests.
+pytestmark = pytest.mark.filterwarnings("ignore:A prior conflicts with the data")
+
 
 def draws(formula, data, **arguments):
     return BayesianMixedRegressor(formula, random_state=0, **arguments).fit(data).draws_
@@ -80,7 +83,10 @@ def test_a_variance_at_the_priors_scale_and_at_the_datas(between):
 
 
 def test_a_firm_prior_outweighs_the_datas_peak():
-    found = draws("Reaction ~ Days + (1 | Subject)", load_sleepstudy(), prior=InverseGamma(8, 1))
+    with pytest.warns(UserWarning, match="A prior conflicts with the data"):
+        found = draws(
+            "Reaction ~ Days + (1 | Subject)", load_sleepstudy(), prior=InverseGamma(8, 1)
+        )
     prior_median = stats.invgamma(8).median() ** 0.5
     assert_allclose(found["sd(Intercept|Subject)"].median(), prior_median, rtol=0.02)
 
@@ -135,7 +141,8 @@ def test_either_of_two_factors_takes_up_the_conflict(crossed):
         deviance += 9 * np.log(between) + 100 * means.var() / between - 2 * half_t(sd)
     exact = special.softmax(-deviance / 2)
     priors = {"prior": HuangWand(2, 1), "coef_prior": Normal(0, 2)}
-    found = draws("y ~ 1 + (1 | a) + (1 | b)", crossed, **priors)
+    with pytest.warns(UserWarning, match="A prior conflicts with the data.*'Intercept'"):
+        found = draws("y ~ 1 + (1 | a) + (1 | b)", crossed, **priors)
     assert_share(found["sd(Intercept|a)"] > 4, exact[grid > 4].sum())
     assert_share(found["sd(Intercept|b)"] > 4, exact[:, grid > 4].sum())
 
