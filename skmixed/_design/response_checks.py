@@ -10,6 +10,7 @@ from skmixed._design.labels import Labels
 from skmixed._design.messages import listing, warn
 from skmixed._design.response import ValueSpec
 from skmixed._design.syntax import COMPARISONS, Node, called, label, parse, walk
+from skmixed._design.transforms import as_numbers
 from skmixed._engine.arrays import Floats
 
 # Fewer rows than this may well have two values by chance.
@@ -89,7 +90,7 @@ def _differs(X: Table, name: str, targets: Table, target: str) -> bool:
     both = ~X.missing(name) & ~targets.missing(target)
     ours, theirs = X.take(both).values(name), targets.take(both).values(target)
     is_numeric = not isinstance(ours, Labels) and not isinstance(theirs, Labels)
-    if is_numeric and np.allclose(ours, theirs, rtol=1e-6, atol=0):
+    if is_numeric and np.allclose(as_numbers(ours), as_numbers(theirs), rtol=1e-6, atol=0):
         return False
     a, b = X.take(both).labels(name).used(), targets.take(both).labels(target).used()
     # scikit-learn passes two classes on as their codes.

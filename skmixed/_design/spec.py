@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,11 @@ from skmixed._design.exposure import offset_or_zero_exposure
 from skmixed._design.fingerprints import checksum, row_keys
 from skmixed._design.frame import Table, as_frame, has_names
 from skmixed._design.groups import GroupSpec
+from skmixed._design.labels import Labels
 from skmixed._design.messages import unknown_column, warn
 from skmixed._design.outcome import OutcomeSpec, refuse_expression
 from skmixed._design.response import ValueSpec, read_targets
+from skmixed._design.syntax import Node, source
 from skmixed._engine.arrays import Floats, Ints
 from skmixed._engine.problem import Factor, Problem
 from skmixed.families import Family
@@ -291,5 +294,19 @@ def fingerprints(outcomes: list[Any], factors: list[FactorSpec]) -> tuple[str, d
         keys = row_keys(*response, weights=weights)
         overall += checksum(keys, size)
         for name in columns_of(part, j, factors):
-            by_column[f"{j}:{name}"] = checksum(keys, table.values(name))
+            by_column[f"{j}:{name}"] = checksum(keys, _as_in_training(name, table, part, factors))
     return overall, by_column
+
+
+def _as_in_training(name: str, table: Table, part: OutcomeSpec, factors: list[FactorSpec]) -> Any:
+    """Return a column, with labels such as periods spelled as the model knows them."""
+    column = source(Node("name", name))
+    inputs = [each for terms in (part.fixed, *part.random) for each in terms.inputs]
+    known = [each.levels for each in inputs if each.expression in (column, f"C({column})")]
+    for groups in (each.groups for each in factors if name in each.groups.columns):
+        known.append(groups.levels[groups.columns.index(name)])
+    values = table.values(name)
+    for levels in known:
+        if levels and (isinstance(values, Labels) or not isinstance(levels[0], Real)):
+            return Labels(table.labels(name).positions_in(levels), levels, "category", name)
+    return values

@@ -185,6 +185,9 @@ def test_labels_are_known_after_a_csv(labels, options):
         spec, problem = build("y ~ C(t) + (1 | t)", trained)
         expected = rows_of(problem)
         np.testing.assert_allclose(rows_of(spec.transform(new, response=True)), expected)
+        assert build("y ~ C(t)", trained)[0].is_training_data(new)
+        assert build("y ~ (1 | t)", trained)[0].is_training_data(new)
+        assert not spec.is_training_data(new.assign(t=new["t"].array[::-1]))
         # Alone, a time at midnight is written as a date.
         alone = spec.transform(through_csv(data.iloc[:1], **options), response=True)
         np.testing.assert_allclose(rows_of(alone), expected[:1])
