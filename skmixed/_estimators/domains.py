@@ -18,10 +18,12 @@ from skmixed._engine.domains.patterns import in_canonical_order, summarise
 from skmixed._engine.sampling.chains import Settings, sample
 from skmixed._estimators import domains_priors
 from skmixed._estimators.base import Estimator, SamplerMixin, atomic
+from skmixed._estimators.coefficients import CoefficientsMixin
 from skmixed._estimators.domains_conflicts import check_priors
 from skmixed._estimators.domains_methods import DomainMethods
 from skmixed._estimators.printing import Facts, formula_lines
 from skmixed._estimators.prior_conflicts import short_run
+from skmixed._results import columns as by_column
 from skmixed._results import domains as results
 from skmixed._results import domains_checks as checks
 from skmixed._results.domains_prediction import Persons, mean_effects
@@ -30,7 +32,9 @@ from skmixed._results.domains_prediction import Persons, mean_effects
 _EFFECT_DRAWS = 400
 
 
-class DomainNestedRegressor(DomainMethods, SamplerMixin, RegressorMixin, Estimator):
+class DomainNestedRegressor(
+    CoefficientsMixin, DomainMethods, SamplerMixin, RegressorMixin, Estimator
+):
     """One exposure's effect on many outcomes, pooled within and across domains.
 
     Each row is a person with several continuous outcomes, and each outcome belongs to one domain
@@ -98,10 +102,12 @@ class DomainNestedRegressor(DomainMethods, SamplerMixin, RegressorMixin, Estimat
     outcomes_ : list of str
         The order of outcomes in predictions: that of `y` if it was a frame, else of `domains`.
     predictors_ : list of str
-        The exposure and the covariate columns.
+        The exposure and the covariate columns; in X's order if they are all its columns.
     coef_ : ndarray of shape (n_outcomes, n_predictors)
         Posterior means, in the order of `outcomes_` and `predictors_`.
     intercept_ : ndarray of shape (n_outcomes,)
+    feature_importances_ : ndarray
+        For each column of X, the sd over the training rows of the standardised terms that read it.
         Posterior means.
     fixed_effects_ : Series
         The posterior means of the summary's slopes, covariate effects and intercepts.
@@ -253,7 +259,11 @@ class DomainNestedRegressor(DomainMethods, SamplerMixin, RegressorMixin, Estimat
         self.outcomes_ = [spec.outcomes[j] for j in spec.order]
         self.predictors_ = spec.predictors[EXPOSURE:]
         self.fixed_effects_ = means.iloc[: columns.n_coefficients]
-        self.coef_, self.intercept_ = results.original_coefficients(spec, self._mean_coefficients())
+        coef, terms = self._mean_coefficients(), spec.terms
+        self._column_variances = by_column.variances(terms, rows.predictors, coef)
+        coef, self.intercept_ = results.original_coefficients(spec, coef)
+        if self._keep_coef(coef, by_column.plain_columns(terms), terms.variables):
+            self.predictors_ = self._input_names()
         slopes = self.draws_.to_numpy()[:, columns.coefficients[EXPOSURE]]
         self.slopes_ = results.slopes_table(spec, slopes, separate)
 
@@ -270,7 +280,7 @@ class DomainNestedRegressor(DomainMethods, SamplerMixin, RegressorMixin, Estimat
         sizes = zip(spec.domains.names, np.bincount(spec.domains.codes), strict=True)
         return {
             "Formula": formula_lines(self._fitted_with["formula"]),
-            "Exposure": self.predictors_[0],
+            "Exposure": spec.predictors[EXPOSURE],
             "Family": "gaussian; estimates and priors are on the standardised scale",
             "Persons": f"{self.n_obs_:,}",
             "Domains": ", ".join(f"{name} ({size} outcomes)" for name, size in sizes),

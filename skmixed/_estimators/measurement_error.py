@@ -21,6 +21,7 @@ from skmixed._engine.measurement_error.sampler import sample_posterior, watched_
 from skmixed._estimators import measurement_error_priors as spline_priors
 from skmixed._estimators import prior_conflicts
 from skmixed._estimators.base import Estimator, SamplerMixin, atomic
+from skmixed._estimators.coefficients import CoefficientsMixin
 from skmixed._estimators.measurement_error_conflicts import check_priors
 from skmixed._estimators.measurement_error_methods import SplineMethods
 from skmixed._estimators.printing import Facts, formula_lines
@@ -28,7 +29,9 @@ from skmixed._results import measurement_error as results
 from skmixed._results.measurement_error_naive import naive_table, warn_if_against
 
 
-class MeasurementErrorSplineRegressor(SplineMethods, SamplerMixin, RegressorMixin, Estimator):
+class MeasurementErrorSplineRegressor(
+    CoefficientsMixin, SplineMethods, SamplerMixin, RegressorMixin, Estimator
+):
     """A Bayesian curve in a true value that is seen only with error (Ries et al. 2018).
 
     Each person has a true value. The gold standard, inside ``me()``, measures it without bias. The
@@ -103,7 +106,10 @@ class MeasurementErrorSplineRegressor(SplineMethods, SamplerMixin, RegressorMixi
         slope. A curve's intercept is its height at the gold standard's mean, at covariates of 0.
     coef_, intercept_ : ndarray
         The same without labels. For a list of formulas `coef_` has a row for each, over all their
-        terms in order of appearance, with 0 where a formula lacks the term.
+        terms in order of appearance, with 0 where a formula lacks the term. If the terms are the
+        columns of X, it is in their order.
+    feature_importances_ : ndarray
+        For each column of X, the sd over the persons of the standardised terms that read it.
     covariance_, random_effects_ : dict of DataFrame
         The covariance of the true values, and each person's less their mean. The key is `group`,
         or "person".
@@ -272,7 +278,10 @@ class MeasurementErrorSplineRegressor(SplineMethods, SamplerMixin, RegressorMixi
         self.latent_ = results.latent_tables(spec, self._posterior, persons.order, index)
         self.naive_ = naive_table(spec, persons.measures)
         self.fixed_effects_ = means.iloc[:n_coefficients]
-        self.coef_, self.intercept_ = results.plain_coefficients(spec, self.fixed_effects_)
+        coef, self.intercept_, columns = results.plain_coefficients(spec, self.fixed_effects_)
+        read = [name for part in spec.parts for name in part.terms.variables]
+        self._keep_coef(coef, columns, [*read, *filter(None, columns)])
+        self._column_variances = results.column_variances(spec, self._posterior, persons.measures)
         effects = {
             name: self.latent_[name]["estimate"] - means[f"mean(me({name}))"] for name in golds
         }

@@ -10,12 +10,15 @@ import pandas as pd
 from skmixed._design.frame import to_pandas
 from skmixed._design.measurement_error import CHEAP, GOLD, SplineSpec
 from skmixed._design.messages import listing
-from skmixed._engine.arrays import Floats, Ints
-from skmixed._engine.measurement_error.model import SplineDraws
+from skmixed._design.syntax import parse
+from skmixed._engine.arrays import Floats, Ints, spaced
+from skmixed._engine.measurement_error.model import Measures, SplineDraws
 from skmixed._engine.measurement_error.sampler import SplinePosterior
+from skmixed._results import columns as by_column
 from skmixed._results.tables import draws_table
 
 _GRID_POINTS = 101
+_CURVE_DRAWS = 20
 _BATCH_VALUES = 4_000_000
 
 
@@ -62,15 +65,38 @@ def label_draws(
     return columns, n_coefficients
 
 
-def plain_coefficients(spec: SplineSpec, labelled: pd.Series) -> tuple[Floats, Any]:
-    """Return `coef_` and `intercept_`."""
-    rows = []
+def plain_coefficients(
+    spec: SplineSpec, labelled: pd.Series
+) -> tuple[Floats, Any, list[str | None]]:
+    """Return `coef_`, `intercept_`, and the column of X that each term is, if it is one."""
+    rows, plain = [], {}
     for part in spec.parts:
         terms = ["Intercept", f"me({part.names[GOLD]})", *part.terms.names[1:]]
+        gold = parse(part.measures[GOLD].expression)
+        own = [gold.value if gold.kind == "name" else None, *by_column.plain_columns(part.terms)]
+        plain |= dict(zip(terms[1:], own, strict=True))
         labels = {term: f"{part.names[CHEAP]}~{term}" for term in terms}
         rows.append({term: labelled[label] for term, label in labels.items() if label in labelled})
-    values = pd.DataFrame(rows).fillna(0.0).to_numpy(copy=True)
-    return (values[:, 1:], values[:, 0]) if spec.is_list else (values[0, 1:], float(values[0, 0]))
+    table = pd.DataFrame(rows).fillna(0.0)
+    values, columns = table.to_numpy(copy=True), [plain[term] for term in table.columns[1:]]
+    if spec.is_list:
+        return values[:, 1:], values[:, 0], columns
+    return values[0, 1:], float(values[0, 0]), columns
+
+
+def column_variances(
+    spec: SplineSpec, posterior: SplinePosterior, measures: Measures
+) -> dict[str, float]:
+    """Return the variance over persons of each column's standardised terms, or of its curve."""
+    found, draws = [], posterior.draws
+    some = draws.take(spaced(len(draws.coef), _CURVE_DRAWS))
+    for q, part in enumerate(spec.parts):
+        seen = measures.counts[CHEAP, q] > 0
+        curve = some.curve(q, posterior.latent_mean[q, seen]).mean(axis=0)
+        others = dict.fromkeys(part.measures[GOLD].variables, curve)
+        X, coef = measures.fixed[q].T[seen], draws.coef[:, q].mean(axis=0)
+        found.append(by_column.variances(part.terms, X, coef, others=others))
+    return by_column.pooled(found)
 
 
 def latent_covariance(golds: list[str], means: pd.Series) -> pd.DataFrame:

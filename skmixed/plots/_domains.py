@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from skmixed._design.domains import EXPOSURE
 from skmixed._estimators.domains import DomainNestedRegressor
 from skmixed._results.tables import draws_table
 from skmixed.metrics._fitted import fitted_model
@@ -69,6 +70,6 @@ def plot_domain_slopes(model: Any, ax: Any = None) -> Any:
     style.label_rows(ax, labels, [*headings, *rows])
     for text in ax.get_yticklabels()[: len(headings)]:
         text.set_fontweight("bold")
-    style.label(ax, x=f"sds of the outcome per sd of {model.predictors_[0]}", width=50)
+    style.label(ax, x=f"sds of the outcome per sd of {spec.predictors[EXPOSURE]}", width=50)
     style.legend(ax, handles, [each.get_label() for each in handles], own=own)
     return ax

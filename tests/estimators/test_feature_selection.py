@@ -1,6 +1,7 @@
 """`coef_` lines up with the columns of X, or selectors get importances that do."""
 
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone, is_classifier
 from sklearn.feature_selection import RFE, RFECV, SelectFromModel
 
+import skmixed
 from skmixed import MixedClassifier, MixedRegressor, MultivariateMixedRegressor
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -57,12 +59,32 @@ def test_an_aliased_column_keeps_its_place():
             ["x", "noise", "g"],
             BOTH,
         ),
+        (
+            skmixed.DomainNestedRegressor(
+                "scale(x)", domains={"d": ["y", "z"]}, exposure="noise", **CHAINS
+            ),
+            ["x", "noise"],
+            BOTH,
+        ),
+        (
+            skmixed.MeasurementErrorSplineRegressor(
+                "y ~ me(x) + noise", group="g", max_knots=0, **CHAINS
+            ),
+            ["noise", "x", "g"],
+            Y,
+        ),
     ],
     ids=lambda each: type(each).__name__,
 )
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_other_designs_give_selectors_their_importances(model, columns, y):
     X = DATA[columns]
+    if hasattr(model, "hazard") or hasattr(model, "group"):
+        # These want covariates that are constant within a person.
+        X = X.assign(**DATA[["x", "noise"]].groupby(DATA.g).transform("first"))
+        y = y + 3 * (X.x - DATA.x)
+        X = X.assign(x=X.x + 0.1 * DATA["a b"] * hasattr(model, "group"))
+        y = y.mask((DATA.t > 3) & (DATA.g % 5 == 0))
     fitted = clone(model).fit(X, y)
     assert fitted.feature_importances_.shape == (len(columns),)
     assert fitted.coef_.ndim == 1 + (is_classifier(model) or hasattr(model, "domains"))
@@ -71,6 +93,16 @@ def test_other_designs_give_selectors_their_importances(model, columns, y):
         best(fitted, X, y, prefit=True, importance_getter="coef_")
     loaded = pickle.loads(pickle.dumps(fitted))
     assert_array_equal(loaded.feature_importances_, fitted.feature_importances_)
+
+
+def test_the_domain_model_orders_its_own_columns():
+    model = skmixed.DomainNestedRegressor(
+        "x", domains={"d": ["y", "z"]}, exposure="noise", **CHAINS
+    )
+    X = DATA[["x", "noise"]]
+    assert model.fit(X, BOTH).predictors_ == ["x", "noise"]
+    assert_allclose(X @ model.coef_.T + model.intercept_, model.predict(X))
+    assert model._facts()["Exposure"] == "noise"
 
 
 def test_an_importance_is_the_sd_of_the_terms_that_read_the_column():
@@ -108,3 +140,11 @@ def test_a_getter_of_ones_own_is_warned():
             Y,
             importance_getter=lambda m: m.coef_,
         )
+
+
+def test_a_model_saved_without_importances_is_refused_by_selectors():
+    path = Path(__file__).parents[1] / "release/saved/0.1.0/DomainNestedRegressor.pickle"
+    model = pickle.loads(path.read_bytes())
+    assert model.coef_.shape == (4, 2)
+    with pytest.raises(ValueError, match="feature_importances_"):
+        SelectFromModel(model, prefit=True).get_support()
