@@ -33,6 +33,8 @@ from skmixed.families import Family
 # An outcome, one of its random terms, and a column of that term.
 _Column = tuple[int, int, int]
 
+_STACKED = "The design of the fixed effects of all outcomes"
+
 
 def build_design(
     formulas: Sequence[str | None],
@@ -83,12 +85,18 @@ def build_design(
         used = [name for plan in plans for name in plan.predictors]
         warn_if_left_out(table, targets, own, [each.fixed for each in parsed], used)
     masks = _settle_rows(plans, table, weights, context, missing)
-    rows = [
-        plan.learn(table, keep, weights, context, classifier=classifier, several=len(plans) > 1)
-        for plan, keep in zip(plans, masks, strict=True)
-    ]
-    n_rows = sum(len(each.y) for each in rows)
-    check_size(n_rows, sum(each.X.shape[1] for each in rows), "The design of the fixed effects")
+    n_rows, several = sum(int(keep.sum()) for keep in masks), len(plans) > 1
+    rows, widths = [], [len(plan.fixed) for plan in plans]
+    for j, (plan, keep) in enumerate(zip(plans, masks, strict=True)):
+        # Outcomes share one matrix. Until one is built, each of its terms counts as a column.
+        if several:
+            check_size(n_rows, sum(widths), _STACKED)
+        rows.append(
+            plan.learn(table, keep, weights, context, classifier=classifier, several=several)
+        )
+        widths[j] = rows[j].X.shape[1]
+    if several:
+        check_size(n_rows, sum(widths), _STACKED)
 
     factors, codes = _learn_factors(parsed, rows, table)
     nested_in = _nesting(codes)

@@ -164,6 +164,7 @@ def learn_terms(
     terms = terms_of(rhs, table)
     nodes = _factors(terms)
     variables = columns_read(nodes, table, context)
+    check_size(len(table), len(terms), f"The design of {what}")
     state: dict[str, Any] = {}
     evaluate = Evaluator(table, variables, context, state, learning=True, weights=weights)
     n_obs = len(table) if weights is None else weights.sum()
@@ -204,7 +205,11 @@ def learn_terms(
     if dropped:
         if len(names) > n_obs and keep.sum() >= n_obs:
             raise too_few_rows(n_obs, len(names), what)
-        matrix, aliased = np.asfortranarray(matrix[:, keep]), matrix[:, ~keep]
+        aliased = matrix[:, ~keep]
+        # Closing the gaps in place spares a copy of the design.
+        for new, old in enumerate(np.flatnonzero(keep)):
+            matrix[:, new] = matrix[:, old]
+        matrix = matrix[:, : keep.sum()]
         space = null_space(matrix, aliased, spread[~keep])
         warn(
             f"Dropped {len(dropped)} aliased column(s) from {what}: {listing(dropped, 10)}. Each "
@@ -221,13 +226,15 @@ def learn_terms(
 
 def _spreads(inputs: list[InputSpec], values: list[Any], products: Any, matrix: Floats) -> Floats:
     """Return the columns' sds, less what an interaction owes to its numbers' distance from 0."""
-    pairs = zip(inputs, values, strict=True)
-    centred = [each - each.mean(axis=0) if spec.levels is None else each for spec, each in pairs]
-    spreads = [
-        np.fmin(column.std(), _multiply(inputs, centred, [product], len(column)).std())
-        for column, product in zip(matrix.T, products, strict=True)
-    ]
-    return np.array(spreads)
+    spreads = np.array([column.std() for column in matrix.T])
+    for j, product in enumerate(products):
+        if len(product) > 1:
+            centred = np.ones(len(matrix))
+            for factor in product:
+                column = _multiply(inputs, values, [(factor,)], len(matrix))[:, 0]
+                centred *= column - column.mean() if inputs[factor[0]].levels is None else column
+            spreads[j] = np.fmin(spreads[j], centred.std())
+    return spreads
 
 
 def too_few_rows(n_obs: float, n_columns: int, what: str) -> ValueError:

@@ -9,9 +9,13 @@ from formulaic.transforms import basis_spline
 from scipy.interpolate import BSpline
 
 from skmixed._design.labels import Labels, date_error
+from skmixed._design.memory import available_memory
 from skmixed._design.messages import warn
 from skmixed._engine.arrays import Floats
-from skmixed._engine.limits import MAX_DESIGN_VALUES, MAX_FIXED_COLUMNS
+from skmixed._engine.limits import BYTES_PER_VALUE, MAX_DESIGN_VALUES, MAX_FIXED_COLUMNS
+
+# For fewer bytes the system is not asked.
+_SURELY_FREE = 1e8
 
 
 @dataclass(frozen=True)
@@ -52,18 +56,24 @@ def one_column(value: Any) -> Floats:
     return x.ravel()
 
 
-def check_size(n_rows: int, n_columns: float, what: str) -> None:
-    """Refuse a design that is too large, before its memory is taken."""
+def check_size(n_rows: int, n_columns: float, what: str, copies: float = 1) -> None:
+    """Refuse a design that is too large, before its memory is taken, `copies` times over."""
+    needed = BYTES_PER_VALUE * copies * n_rows * n_columns
     if n_columns > MAX_FIXED_COLUMNS:
         excess = f"{n_columns:,.0f} columns; the limit is {MAX_FIXED_COLUMNS:,}"
     elif n_rows * n_columns > MAX_DESIGN_VALUES:
         excess = f"{n_rows:,} rows of {n_columns:,.0f} columns; the limit is "
         excess += f"{MAX_DESIGN_VALUES:,} values"
+    elif needed > _SURELY_FREE and needed > (free := available_memory()):
+        excess = (
+            f"{n_rows:,} rows of {n_columns:,.0f} columns, and a fit up to {needed / 1e9:.1f} GB "
+            f"for them; the limit is the {free / 1e9:.1f} GB of memory that is available"
+        )
     else:
         return
     raise ValueError(
-        f"{what} needs {excess}. Simplify it. A factor with many levels, such as an identifier, "
-        "belongs after a bar: (1 | id)."
+        f"{what} needs {excess}. Simplify it, or use fewer rows. A factor with many levels, such "
+        "as an identifier, belongs after a bar: (1 | id)."
     )
 
 

@@ -17,6 +17,8 @@ MAX_EFFECT_VALUES = 5_000_000
 MAX_FIXED_COLUMNS = 2_000
 # Rows x columns of one design matrix: 2 GB.
 MAX_DESIGN_VALUES = 250_000_000
+# Memory that must be available for each of those values: a fit holds some four copies at once.
+BYTES_PER_VALUE = 36
 MAX_FORMULA_LENGTH = 100_000
 MAX_FORMULA_DEPTH = 50
 # Factors in one interaction: coding it looks at every subset of them.
