@@ -30,7 +30,8 @@ def _is_boolean(node: Node, value: Any, table: Table) -> bool:
 
 def _parts(term: Term, optional: set[Node]) -> Iterator[frozenset[Node]]:
     """Yield the products that a term spans, if the `optional` factors have every level."""
-    for choice in itertools.product(*([(n,), ()] if n in optional else [(n,)] for n in term)):
+    options = [[[node], []] if node in optional else [[node]] for node in term]
+    for choice in itertools.product(*options):
         yield frozenset(itertools.chain(*choice))
 
 

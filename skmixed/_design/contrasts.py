@@ -58,7 +58,7 @@ def call(kind: type, *args: Any, **options: Any) -> Any:
     if options.pop("contrasts", True) is not True:
         raise ValueError("For a column for every level, remove the intercept: 0 + f.")
     args = (options.pop("n"), *args) if "n" in options else args
-    size = args[0] if args else None
+    size: Any = args[0] if args else None
     is_count = _is_number(size) and size >= 2
     is_scores = kind is formulaic.PolyContrasts and np.asarray(size).dtype.kind in "iuf"
     if not is_count and (is_scores or not np.ndim(size)):

@@ -207,7 +207,7 @@ def learn_terms(
             raise too_few_rows(n_obs, len(names), what)
         aliased = matrix[:, ~keep]
         # Closing the gaps in place spares a copy of the design.
-        for new, old in enumerate(np.flatnonzero(keep)):
+        for new, old in enumerate(np.flatnonzero(keep).tolist()):
             matrix[:, new] = matrix[:, old]
         matrix = matrix[:, : keep.sum()]
         space = null_space(matrix, aliased, spread[~keep])
@@ -220,8 +220,8 @@ def learn_terms(
     for new, old in enumerate(kept):
         columns.setdefault(owners[old], []).append(new)
     names, products = [names[j] for j in kept], [products[j] for j in kept]
-    spec = TermsSpec(names, columns, variables, dropped, inputs, products, state, lost, space)
-    return spec, matrix
+    learned = TermsSpec(names, columns, variables, dropped, inputs, products, state, lost, space)
+    return learned, matrix
 
 
 def _spreads(inputs: list[InputSpec], values: list[Any], products: Any, matrix: Floats) -> Floats:

@@ -43,7 +43,7 @@ def interpreted(function: Any) -> Callable[..., Any]:
     def lenient() -> Callable[..., Any]:
         code = function.__code__
         code = code.replace(co_consts=tuple(map(_number, code.co_consts)))
-        names = {
+        names: dict[str, Any] = {
             name: _STAND_INS.get(id(value), _number(value))
             for name, value in function.__globals__.items()
         }
