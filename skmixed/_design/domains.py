@@ -9,6 +9,7 @@ import pandas as pd
 
 from skmixed._design.aliasing import independent_columns
 from skmixed._design.domain_arguments import OutcomeGroups, read_domains, read_sharing, read_signs
+from skmixed._design.estimability import Use, inestimable
 from skmixed._design.formula import Term, parse_formula
 from skmixed._design.frame import (
     Table,
@@ -87,6 +88,10 @@ class DomainSpec:
                     f"{self.n_features} features as input."
                 )
         return self.scale_design(self.terms.build(table, context))
+
+    def inestimable(self, X: Any, context: Any, rows: Any = True, what: str = "X") -> Bools:
+        """Return which of these `rows` the training design cannot estimate, and warn of them."""
+        return inestimable([Use(self.terms, rows=rows)], as_table(X), context, what=what)[0]
 
     def scale_design(self, matrix: Floats) -> Floats:
         """Standardise every column of a design but the intercept."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from skmixed._design.estimability import Use, inestimable
 from skmixed._design.expressions import check_context
 from skmixed._design.formula import Term, has_dot, parse_formula
 from skmixed._design.frame import Table, as_frame
@@ -60,6 +61,7 @@ class DropoutSpec:
         rows, first = attendance.at_risk & theirs, attendance.first & theirs
         hazard = attendance.spread(self.hazard.build(table.take(rows), context), rows)
         target = attendance.spread(self.target.build(table.take(first), context), first)
+        inestimable([Use(self.target, rows=first)], table, context)
         last = attendance.spread(response[attendance.keep], attendance.keep)[:, -1]
         return last[complete], target[complete, 0], hazard[complete, :-1]
 

@@ -1,18 +1,13 @@
 """What a fitted domain model does with new rows."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from skmixed._design.arguments import (
-    check_count,
-    check_option,
-    seed_sequence,
-    split_given,
-    tail_probability,
-)
+from skmixed._design.arguments import check_option, seed_sequence, split_given, tail_probability
 from skmixed._design.domains import DomainSpec, row_index
 from skmixed._design.frame import label_rows, read_weights
 from skmixed._design.messages import warn
@@ -25,6 +20,7 @@ from skmixed._results import domains as results
 from skmixed._results import domains_prediction as prediction
 from skmixed._results.domains_checks import correlation_table
 from skmixed._results.domains_prediction import Persons
+from skmixed._results.samples import check_samples, cycled, gathered
 
 # Evenly spaced draws bound the work per row. Densities are the most sensitive to their number.
 _DENSITY_DRAWS = 4_000
@@ -141,8 +137,11 @@ class DomainMethods:
             The draws.
         """
         people = self._persons(X, effects, given)
-        population, rng = self._resampled(n_samples, random_state)
-        return self._spec.for_user(prediction.sample_outcomes(population, people, rng))
+        return self._sampled(
+            lambda each, rng: self._spec.for_user(prediction.sample_outcomes(each, people, rng)),
+            (len(people), len(self.outcomes_), n_samples),
+            random_state,
+        )
 
     def sample_effects(
         self, X: Any, y: Any = None, n_samples: int = 1, random_state: Any = None
@@ -164,9 +163,13 @@ class DomainMethods:
             The effect on all outcomes, then the further effect on each domain.
         """
         predictors, outcomes = self._read(X, y)
-        population, rng = self._resampled(n_samples, random_state)
-        people = Persons(predictors, given=(predictors, outcomes))
-        return prediction.sample_effects(population, people, rng)
+        inestimable = self._spec.inestimable(X, self._context, ~np.isnan(outcomes).all(axis=1))
+        people = Persons(predictors, given=(predictors, outcomes), inestimable=inestimable)
+        return self._sampled(
+            lambda each, rng: prediction.sample_effects(each, people, rng),
+            (len(people), 1 + len(self._spec.domains.names), n_samples),
+            random_state,
+        )
 
     def log_predictive_density(
         self,
@@ -260,6 +263,7 @@ class DomainMethods:
         filled = self._observed(X, y)
         predictors, outcomes = self._read(X, y)
         rows = np.isnan(filled).any(axis=1)
+        self._spec.inestimable(X, self._context, rows)
         people = Persons(predictors[rows], given=(predictors[rows], outcomes[rows]))
         means = self._spec.for_user(self._means(people))
         filled[rows] = np.where(np.isnan(filled[rows]), means, filled[rows])
@@ -283,6 +287,7 @@ class DomainMethods:
             residuals from `predict`, over the `n` persons who have both; and `same_domain`.
         """
         predictors, outcomes = self._read(X, y)
+        self._spec.inestimable(X, self._context, ~np.isnan(outcomes).all(axis=1))
         residuals = outcomes - predictors @ self._mean_coefficients()
         return correlation_table(self._spec, self._population(_DENSITY_DRAWS), residuals, level)
 
@@ -296,8 +301,9 @@ class DomainMethods:
         check_is_fitted(self)
         check_option("effects", effects, ("conditional", "marginal", "zero"))
         predictors = self._spec.design(X, self._context)
+        inestimable = self._spec.inestimable(X, self._context)
         if given is None:
-            return Persons(predictors, effects)
+            return Persons(predictors, effects, inestimable=inestimable)
         if effects != "conditional":
             raise ValueError(f"effects={effects!r} would ignore given. Use effects='conditional'.")
         rows, outcomes = split_given(given)
@@ -311,7 +317,9 @@ class DomainMethods:
         ours, theirs = row_index(X, len(predictors)), row_index(rows, len(predictors))
         if not ours.equals(theirs) and set(ours) == set(theirs):
             warn("given has the index of X in another order, but rows are paired by position.")
-        return Persons(predictors, effects, known)
+        others = ~np.isnan(known[1]).all(axis=1) & ~inestimable
+        inestimable |= self._spec.inestimable(rows, self._context, others, "given")
+        return Persons(predictors, effects, known, inestimable)
 
     def _scored(
         self, X: Any, y: Any, by: Any, effects: str = "conditional", given: Any = None
@@ -340,11 +348,16 @@ class DomainMethods:
     def _population(self, most: int) -> Population:
         return results.population(self._spec, self._columns, self._spaced_draws(most))
 
-    def _resampled(self, n_samples: int, random_state: Any) -> tuple[Population, Any]:
-        count = check_count("n_samples", n_samples, 1)
+    def _sampled(self, draw: Callable[..., Floats], shape: Any, random_state: Any) -> Floats:
+        """Fill an array, whose last axis is of samples, from `draw(population, rng)`."""
+        count, draws = check_samples(*shape), self.draws_.to_numpy()
         rng = np.random.default_rng(seed_sequence(random_state))
-        draws = self.draws_.to_numpy()[np.resize(rng.permutation(len(self.draws_)), count)]
-        return results.population(self._spec, self._columns, draws), rng
+        return gathered(
+            lambda at: draw(results.population(self._spec, self._columns, draws[at]), rng),
+            cycled(len(draws), count, rng),
+            shape[0] * shape[1],
+            draws.shape[1] + self._columns.coefficients.size,
+        )
 
     def _mean_coefficients(self) -> Floats:
         return self.draws_.to_numpy().mean(axis=0)[self._columns.coefficients]

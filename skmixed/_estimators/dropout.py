@@ -14,8 +14,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from skmixed._design.arguments import check_option, tail_probability
 from skmixed._design.dropout import DropoutData, build_dropout
+from skmixed._design.estimability import Use, inestimable
 from skmixed._design.response_checks import warn_if_binary
-from skmixed._engine.arrays import Floats
+from skmixed._engine.arrays import Bools, Floats
 from skmixed._engine.dropout.augmented import augmented
 from skmixed._engine.dropout.bases import Estimate
 from skmixed._engine.dropout.hazards import Hazards, fit_hazards, log_completing
@@ -106,6 +107,9 @@ class DoublyRobustRegressor(RegressorMixin, Estimator):
     12.58
     """
 
+    # None in a model that was saved without it.
+    _coef_root: Floats | None = None
+
     def __init__(
         self,
         formula: str,
@@ -172,6 +176,7 @@ class DoublyRobustRegressor(RegressorMixin, Estimator):
         terms = spec.target.names
         self.fixed_effects_ = pd.Series(estimate.coef, terms)
         self.coef_covariance_ = pd.DataFrame(estimate.covariance, terms, terms)
+        self._coef_root = estimate.root
         constant = spec.target.terms.get("Intercept", [])
         self.coef_ = np.delete(estimate.coef, constant)
         self.intercept_ = float(estimate.coef[constant].sum())
@@ -250,7 +255,8 @@ class DoublyRobustRegressor(RegressorMixin, Estimator):
             "Convergence": f"outcome model: {self.outcome_model_._fitting_facts()['Convergence']}",
         }
 
-    def _target_rows(self, X: Any, effects: str, given: Any) -> Floats:
+    def _target_rows(self, X: Any, effects: str, given: Any) -> tuple[Floats, Bools]:
+        """Return the target's design, and which of its rows are not estimable."""
         check_is_fitted(self)
         check_option("effects", effects, ("conditional", "marginal", "zero"))
         if given is not None:
@@ -258,7 +264,9 @@ class DoublyRobustRegressor(RegressorMixin, Estimator):
                 "given would be ignored: the target regression has no subject effects. To forecast "
                 "a subject from earlier visits, use outcome_model_.predict(X, given=...)."
             )
-        return self._spec.target.build(self.outcome_model_._spec.table(X), self._context)
+        target, table = self._spec.target, self.outcome_model_._spec.table(X)
+        rows = target.build(table, self._context)
+        return rows, inestimable([Use(target)], table, self._context)[0]
 
     def predict(self, X: Any, effects: str = "conditional", given: None = None) -> Floats:
         """Predict the last visit's outcome from the target regression.
@@ -277,7 +285,7 @@ class DoublyRobustRegressor(RegressorMixin, Estimator):
         ndarray of shape (n_rows,)
             The mean at the last visit, whichever visit the row is; NaN if a covariate is missing.
         """
-        return self._target_rows(X, effects, given) @ self.fixed_effects_.to_numpy()
+        return self._target_rows(X, effects, given)[0] @ self.fixed_effects_.to_numpy()
 
     def predict_interval(
         self,
@@ -309,8 +317,12 @@ class DoublyRobustRegressor(RegressorMixin, Estimator):
             The lower and upper limits.
         """
         check_option("kind", kind, ("observation", "mean"))
-        rows = self._target_rows(X, effects, given)
-        variance = ((rows @ self.coef_covariance_.to_numpy()) * rows).sum(axis=1)
+        rows, unbounded = self._target_rows(X, effects, given)
+        if self._coef_root is None:
+            variance = ((rows @ self.coef_covariance_.to_numpy()) * rows).sum(axis=1)
+        else:
+            variance = ((rows @ self._coef_root.T) ** 2).sum(axis=1)
+        variance[unbounded] = np.inf
         variance = np.maximum(variance, 0) + (kind == "observation") * self._residual_variance
         reach = -special.ndtri(tail_probability(level)) * np.sqrt(variance)
         return (rows @ self.fixed_effects_.to_numpy())[:, None] + np.outer(reach, [-1, 1])

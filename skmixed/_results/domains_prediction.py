@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from skmixed._engine.arrays import Floats, Ints
+from skmixed._engine.arrays import Bools, Floats, Ints
 from skmixed._engine.domains import persons
 from skmixed._engine.domains.persons import Effects, Evidence, Population
 from skmixed._engine.sampling.mixture import mixture_quantiles
@@ -21,11 +21,14 @@ class Persons:
     effects : {"conditional", "marginal", "zero"}
     given : (predictors, outcomes) or None
         Rows observed on the same persons, in the same order.
+    inestimable : ndarray of shape (n,), or False
+        The persons whose predictions rest on a row that the training design cannot estimate.
     """
 
     predictors: Floats
     effects: str = "conditional"
     given: tuple[Floats, Floats] | None = None
+    inestimable: Bools | bool = False
 
     def __len__(self) -> int:
         return len(self.predictors)
@@ -33,7 +36,8 @@ class Persons:
     def take(self, rows: Ints) -> "Persons":
         """Keep some of the persons."""
         given = None if self.given is None else (self.given[0][rows], self.given[1][rows])
-        return Persons(self.predictors[rows], self.effects, given)
+        inestimable = np.broadcast_to(self.inestimable, len(self))[rows]
+        return Persons(self.predictors[rows], self.effects, given, inestimable)
 
     def evidence(self, population: Population, rows: slice) -> Evidence:
         """Return what `given` says of some persons, which may be nothing."""
@@ -81,6 +85,7 @@ def intervals(population: Population, people: Persons, tail: float, with_noise: 
                 out[rows, j] = mixture_quantiles(centres, sds, [tail, 1 - tail])
             else:
                 out[rows, j] = np.quantile(centres, [tail, 1 - tail], axis=1).T
+    out[people.inestimable] = -np.inf, np.inf
     return out
 
 
@@ -90,6 +95,7 @@ def sample_effects(population: Population, people: Persons, rng: np.random.Gener
     for rows in population.batches(len(people)):
         overall, levels = people.infer(population, rows).sample(rng)
         out[rows, 0], out[rows, 1:] = overall, (levels - overall).swapaxes(0, 1)
+    out[people.inestimable] = np.nan
     return out
 
 
@@ -101,6 +107,7 @@ def sample_outcomes(population: Population, people: Persons, rng: np.random.Gene
         noise = np.sqrt(population.residual[:, None]) * rng.standard_normal(levels.shape)
         fixed = people.predictors[rows] @ population.coefficients
         out[rows] = (fixed + levels + noise).swapaxes(0, 1)
+    out[people.inestimable] = np.nan
     return out
 
 

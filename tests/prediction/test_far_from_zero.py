@@ -9,6 +9,7 @@ import pytest
 
 import skmixed
 from skmixed import MixedClassifier, MixedRegressor, MultivariateMixedRegressor, metrics
+from tests.contract import cases
 
 ORIGIN = 1.7e9
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed", "ignore:Pareto k")
@@ -89,3 +90,13 @@ def test_the_same_draws_from_another_origin(response, family):
         effect_draws=(fit.effect_draws[0] @ move.T,),
     )
     assert_same(results(far, FAR), results(near, NEAR))
+
+
+@pytest.mark.filterwarnings("error::scipy.linalg.LinAlgWarning")
+def test_the_dropout_target():
+    near = cases.trial()
+    found = [
+        cases.DROPOUT.make("x", method="aipw").fit(data).predict_interval(data, kind="mean")
+        for data in (near, near.assign(x=near.x + ORIGIN))
+    ]
+    np.testing.assert_allclose(*found, atol=1e-4)
