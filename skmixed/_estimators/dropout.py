@@ -23,13 +23,15 @@ from skmixed._engine.dropout.hazards import Hazards, fit_hazards, log_completing
 from skmixed._engine.dropout.outcome import outcome_model
 from skmixed._engine.dropout.weighting import bang_robins, ipw
 from skmixed._estimators.base import Estimator, atomic
+from skmixed._estimators.coefficients import CoefficientsMixin
 from skmixed._estimators.mixed import MixedRegressor
 from skmixed._estimators.printing import Facts, formula_lines
+from skmixed._results import columns as by_column
 from skmixed._results import dropout as results
 from skmixed._results.tables import wald_table
 
 
-class DoublyRobustRegressor(RegressorMixin, Estimator):
+class DoublyRobustRegressor(CoefficientsMixin, RegressorMixin, Estimator):
     """The last visit's mean, or its regression on baseline covariates, had nobody dropped out.
 
     It combines a model for leaving the study with a Gaussian mixed model for the outcome, and is
@@ -66,6 +68,8 @@ class DoublyRobustRegressor(RegressorMixin, Estimator):
         The target's coefficients.
     coef_ : ndarray of shape (n_terms,)
         The same without the intercept.
+    feature_importances_ : ndarray
+        For each column of X, the sd over the training subjects of the target's terms that read it.
     intercept_ : float
         The intercept, or 0 if the target has none.
     coef_covariance_ : DataFrame
@@ -179,6 +183,7 @@ class DoublyRobustRegressor(RegressorMixin, Estimator):
         self._coef_root = estimate.root
         constant = spec.target.terms.get("Intercept", [])
         self.coef_ = np.delete(estimate.coef, constant)
+        self._column_variances = by_column.variances(spec.target, data.target, estimate.coef)
         self.intercept_ = float(estimate.coef[constant].sum())
         self.visits_ = results.visits_table(spec, data, hazards)
         self.min_probability_ = float(self.visits_["min_probability"].min())

@@ -73,6 +73,13 @@ def test_an_aliased_column_keeps_its_place():
             ["noise", "x", "g"],
             Y,
         ),
+        (
+            skmixed.DoublyRobustRegressor(
+                "y ~ x + (1 | g)", visit="t", hazard="1", target="noise + x"
+            ),
+            ["x", "noise", "g", "t"],
+            Y,
+        ),
     ],
     ids=lambda each: type(each).__name__,
 )
