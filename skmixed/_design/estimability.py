@@ -38,7 +38,7 @@ def inestimable(
         for each in np.unique(chunk):
             rows = (chunk == each) & wanted
             broken = terms.null_space.broken(terms.build_full(table.take(rows), context))
-            at, ties = np.flatnonzero(rows)[broken.any(axis=1)], broken.any(axis=0).nonzero()[0]
+            at, ties = np.flatnonzero(rows)[broken.any(axis=1)], np.flatnonzero(broken.any(axis=0))
             found[outcome, at] = True
             names += [prefix + terms.dropped[tie] + suffix for tie in ties]
             if len(at) and not example:
