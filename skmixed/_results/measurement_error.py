@@ -69,7 +69,7 @@ def plain_coefficients(
     spec: SplineSpec, labelled: pd.Series
 ) -> tuple[Floats, Any, list[str | None]]:
     """Return `coef_`, `intercept_`, and the column of X that each term is, if it is one."""
-    rows, plain = [], {}
+    rows, plain = [], dict[str, str | None]()
     for part in spec.parts:
         terms = ["Intercept", f"me({part.names[GOLD]})", *part.terms.names[1:]]
         gold = parse(part.measures[GOLD].expression)
