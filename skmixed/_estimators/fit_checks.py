@@ -8,6 +8,7 @@ from skmixed._design.spec import DesignSpec
 from skmixed._engine import families
 from skmixed._engine.arrays import Floats
 from skmixed._engine.likelihood import degeneracy
+from skmixed._engine.likelihood.linear import RESIDUAL_FLOOR
 from skmixed._engine.likelihood.mode import CoefPrior, fit_fixed
 from skmixed._engine.likelihood.search import Estimate
 from skmixed._engine.problem import Problem
@@ -42,6 +43,19 @@ def refuse_separation(
         raise ValueError(
             f"{_separation(spec, problem, scaled.coef_map @ runaway)}, so a flat prior there gives "
             "an improper posterior. Leave coef_prior=None, or use Normal()."
+        )
+
+
+def check_resolution(scaled: Standardised, dispersion: Floats) -> None:
+    """Warn if a linear model's residual variance is lost in the sampler's cross-products."""
+    share = np.median(dispersion) / scaled.dispersion_units[0]
+    # The floor must not bias the variance, nor rounding shake the log posterior.
+    if share < max(300 * RESIDUAL_FLOOR, 1e-15 * scaled.problem.weight.sum()):
+        warn(
+            "The residual sd is so small beside the group effects that rounding may have spoilt "
+            "the draws. Use MixedRegressor, which keeps its digits on such data, or average the "
+            "rows within each cell.",
+            ConvergenceWarning,
         )
 
 

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks import precision
-from skmixed import MixedRegressor
+from skmixed import BayesianMixedRegressor, DoublyRobustRegressor, MixedRegressor
 from skmixed._engine.linalg import orthogonal
 
 
@@ -53,3 +54,41 @@ def test_a_design_too_large_for_orthogonal_steps_is_right_or_warns(monkeypatch):
         assert max(errors.values()) < 1e-3, errors
     with pytest.warns(ConvergenceWarning, match="rounding may have spoilt"):
         precision.check("crossed", 1e7)
+
+
+def test_unseen_groups_densities_are_right_or_warn():
+    for design, ratio in [("intercept", 1e8), ("slope", 1e5), ("nested", 1e5)]:
+        model, dense = precision.check(design, ratio, reml=False)
+        total = model.log_predictive_density(dense.data, effects="marginal").sum()
+        assert total == pytest.approx(dense.loglik, abs=1e-3)
+    model, dense = precision.check("slope", 1e8)
+    with pytest.warns(UserWarning, match="rounding may have spoilt"):
+        model.log_predictive_density(dense.data, effects="marginal")
+    row, Z = dense.data[:3], np.vander(dense.data.t[:3], 2, True)
+    sd = np.sqrt(np.diag(Z @ model.covariance_["g"].to_numpy() @ Z.T))
+    expected = stats.norm(model.predict(row, effects="zero"), sd).logpdf(row.y)
+    assert_allclose(model.log_predictive_density(row, by=None, effects="marginal"), expected)
+
+
+def test_the_sampler_is_right_or_warns():
+    model = BayesianMixedRegressor("y ~ t + (t | g)", random_state=0)
+    data, (_, squares, _, _) = lines(1e-5)
+    # With so little noise, the residual variance's posterior is inverse gamma on 48 df.
+    variances = model.fit(data).draws_["sd(residual)"] ** 2
+    assert variances.mean() == pytest.approx(squares.sum() / 46, rel=0.02, abs=0)
+    with pytest.warns(ConvergenceWarning, match="rounding may have spoilt"):
+        model.fit(lines(1e-6)[0])
+
+
+@pytest.mark.parametrize("method", ["aipw", "br", "opt"])
+def test_the_dropout_model_settles_as_the_noise_vanishes(method):
+    rng, t = np.random.default_rng(0), np.arange(4)
+    exact, noise = rng.normal(size=(60, 2)) @ [t**0, t], rng.normal(size=(60, 4))
+    seen = (t < rng.integers(2, 7, 60)[:, None]).ravel()
+    data = pd.DataFrame({"id": np.repeat(range(60), 4), "t": np.tile(t, 60)})
+    model = DoublyRobustRegressor("y ~ t + (t | id)", visit="t", hazard="y", method=method)
+    # Two visits then fix the last, so the answer is the complete data's.
+    complete = [exact[:, -1].mean(), exact[:, -1].std() / np.sqrt(60)]
+    for sd in (1e-3, 1e-5, 1e-8):
+        table = model.fit(data.assign(y=(exact + sd * noise).ravel())[seen]).summary()
+        assert_allclose(table[["estimate", "se"]].iloc[0], complete, rtol=0.02)

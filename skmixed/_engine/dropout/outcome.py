@@ -11,6 +11,9 @@ from skmixed._engine.problem import block_slices
 
 # A variance below this fraction of the residual variance is on the boundary.
 _SINGULAR = 1e-8
+# The residual sd counts as at least this share of the effects'. Less would move the forecasts by
+# next to nothing, and leave their derivatives to rounding.
+_LEAST_NOISE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -169,6 +172,7 @@ def outcome_model(
 ) -> OutcomeModel:
     """Standardise a maximum-likelihood fit; D = root root' has diagonal blocks of these sizes."""
     n, T, p = X.shape
+    scale = max(scale, _LEAST_NOISE * float(np.linalg.norm(U @ root)) / np.sqrt(n * T))
     flat = X.reshape(n * T, p)
     white = flat @ whitener(flat)
     if (U[:1] == U).all():

@@ -31,13 +31,15 @@ def log_density(
     linear: tuple[Floats, Floats] | None = None,
     *,
     each_draw: bool = False,
+    by_rows: bool = False,
 ) -> tuple[Floats, float]:
     """Return log densities of shape (draws, units), and the worst error of a quasi-random rule.
 
     `linear` is X and coef where the offset is X coef plus a constant. Without `each_draw`, only
-    the mean of the densities over draws is accurate.
+    the mean of the densities over draws is accurate. `by_rows` sums a Gaussian unit's squares from
+    its rows' residuals, which is slower than from cross-products but cannot cancel.
     """
-    if units.normal and (chain := gaussian.nesting(units)) is not None:
+    if units.normal and not by_rows and (chain := gaussian.nesting(units)) is not None:
         return gaussian.log_density(units, chain, roots, dispersion, offset, linear), 0.0
     latent = np.zeros(len(units.y), dtype=bool)
     for codes in units.codes:
@@ -51,6 +53,19 @@ def log_density(
     job = Integrals(layout, root, dispersion, lambda draws: offset(draws)[:, order])
     values, error = (job.normal(), 0.0) if units.normal else _adaptive(job, each_draw)
     return total + _sum_by(values, units.unit[order][layout.rows[:-1]], total.shape[1]), error
+
+
+def stiffness(units: Units, roots: Sequence[Floats], dispersion: Floats) -> float:
+    """Return the most by which a Gaussian row's integrated effects outweigh its noise.
+
+    It is a ratio of variances, under the first draw.
+    """
+    if not units.normal:
+        return 0.0
+    variance = np.zeros(len(units.y))
+    for Z, codes, root in zip(units.Z, units.codes, roots, strict=True):
+        variance += np.where(codes >= 0, (np.dot(Z, root[0]) ** 2).sum(axis=1), 0.0)
+    return float((variance * units.size / dispersion[0, units.outcome]).max(initial=0.0))
 
 
 def _sum_by(values: Floats, index: Ints, count: int) -> Floats:

@@ -25,6 +25,9 @@ from skmixed._results.prediction.rows import AVERAGED, FITTED, Rows
 _HELD = 4_000_000
 _MOST_ROWS = 50_000
 _TOLERABLE_ERROR = 0.05
+# Ratios of the effects' variance to the noise's: past the first, sums of squares from
+# cross-products lose their digits; past the second, so may a determinant of several terms.
+_STIFF, _TOO_STIFF = 1e7, 1e13
 
 
 def units_of(spec: DesignSpec, table: Table, by: Any, index: Any) -> tuple[Ints, pd.Index]:
@@ -141,13 +144,22 @@ def _integrate(
     draws: Draws, rows: Rows, units: Units, roots: Any = None, *, each_draw: bool = False
 ) -> tuple[Floats, float]:
     parameters = draws.parameters
+    roots = parameters.roots if roots is None else roots
+    stiffness = marginal.stiffness(units, roots, parameters.dispersion)
+    is_joint = len(units.unit) > units.unit.max() + 1
+    if stiffness > _TOO_STIFF and is_joint and sum(Z.shape[1] for Z in units.Z) > 1:
+        warn(
+            "The residual sd is so small beside the effects of unseen groups that rounding may "
+            "have spoilt their log densities. Score single rows, with by=None."
+        )
     return marginal.log_density(
         units,
-        parameters.roots if roots is None else roots,
+        roots,
         parameters.dispersion,
         lambda at: draws.predictor(rows, at).T,
         None if rows.uses(FITTED).any() or not rows.X.shape[1] else (rows.X, parameters.coef),
         each_draw=each_draw,
+        by_rows=stiffness > _STIFF,
     )
 
 
