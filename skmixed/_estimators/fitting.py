@@ -238,6 +238,8 @@ class BayesianModel(SamplerMixin, MixedModel):
         if not len(priors.coef_rows):
             fit_checks.check_absorbed_terms(spec, problem, reml=False)
         found = posterior.draw(scaled, priors.table, coef_prior, settings)
+        if is_linear(problem):
+            fit_checks.check_resolution(scaled, found.parameters.dispersion)
         if found.has_unweighed_peaks:
             fit_checks.warn_of_peaks()
         check_priors(spec, plain, priors, prior_conflicts.given(self), found.parameters, settings)

@@ -58,7 +58,7 @@ class PredictionMixin:
 
         They allow for the uncertainty in the coefficients and in known groups' effects, and for
         the variation between groups where a group is unseen. Samplers also allow for the
-        uncertainty in the variances.
+        uncertainty in the variances, and so does a linear likelihood fit, through Student's t.
 
         Parameters
         ----------

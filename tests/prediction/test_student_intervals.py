@@ -10,6 +10,7 @@ from scipy import stats
 
 from benchmarks import precision
 from skmixed import MixedRegressor
+from skmixed._engine.linalg import uncertainty
 from skmixed.datasets import load_sleepstudy
 
 fitted = cache(precision.check)
@@ -93,3 +94,10 @@ def test_an_sd_near_zero_leaves_a_new_groups_interval_bounded():
     model = MixedRegressor("y ~ (1 | g)").fit(data)
     found = half_widths(model, data[:1], kind="mean", effects="marginal")
     assert_allclose(found, stats.t.ppf(0.975, 3) * np.sqrt(0.01 + 1.01 / 6), rtol=1e-4)
+
+
+def test_a_sparse_factor_gives_the_same_intervals(monkeypatch):
+    model, dense = fitted("nested", 3.0)
+    monkeypatch.setattr(uncertainty, "_DENSE_UP_TO", 0)
+    rows = dense.data[:4]
+    assert_allclose(half_widths(model, rows, kind="mean"), expected(dense, rows), rtol=3e-4)

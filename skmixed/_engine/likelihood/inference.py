@@ -72,7 +72,9 @@ class Inference:
 
     def coef_covariance(self) -> tuple[Floats, Floats]:
         """Return Cov(beta), and its derivatives with shape (d, p, p)."""
-        solved = self._contrasts(np.eye(len(self._errors.coef_root)))
+        coef_root, width = self._errors.coef_root, self._chol.shape[0]
+        loading = np.vstack([np.zeros((width - len(coef_root), len(coef_root))), coef_root.T])
+        solved = solve_triangle(self._chol, loading, lower=True)
         covariance, vectors = solved.T @ solved, self._coordinates(solved)
         derivatives = np.multiply.outer(self.sensitivity.growth, covariance)
         for weight, form in self._forms:
@@ -82,10 +84,9 @@ class Inference:
 
     def df(self, contrasts: Floats) -> Floats:
         """Return the df of each row of `contrasts` times beta."""
-        solved = self._contrasts(contrasts)
-        variance = (solved**2).sum(axis=0)
-        derivatives = np.outer(self.sensitivity.growth, variance)
-        return degrees_of_freedom(variance, derivatives + self._shared(self._coordinates(solved)))
+        none = np.zeros(0)
+        rows = Problem(none, contrasts, none, none, none, (), none, none, none, none)
+        return degrees_of_freedom(*self.variance(rows, ()))
 
     def variance(self, rows: Problem, known: Sequence[Bools]) -> tuple[Floats, Floats]:
         """Return `Uncertainty.variance`, and its derivatives with shape (d, n)."""
@@ -112,12 +113,6 @@ class Inference:
         """Return left' E right for each column and direction."""
         changes = self.sensitivity.changes[f]
         return sum(np.dot(changes[:, a], right) * each for a, each in enumerate(left))
-
-    def _contrasts(self, contrasts: Floats) -> Floats:
-        coef_root, width = self._errors.coef_root, self._chol.shape[0]
-        loading = np.zeros((width, len(contrasts)))
-        loading[width - len(coef_root) :] = (contrasts @ coef_root).T
-        return solve_triangle(self._chol, loading, lower=True)
 
     def _coordinates(self, solved: Floats) -> Floats:
         """Turn L^-1 c into the vectors that `_maps` act on."""

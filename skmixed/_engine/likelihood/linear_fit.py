@@ -65,12 +65,10 @@ def fit_linear(scaled: Standardised, reml: bool) -> Estimate:
     free = OrthogonalDeviance(scaled.problem, reml)
     free.solve(free.roots.start(1e13))
     least = max(_EXACT, _rounding(scaled) ** 2)
-    is_spanned = free.variance < least
-    if is_spanned and deviance.variance < max(_UNRESOLVED, least):
+    if free.variance < least and deviance.variance < max(_UNRESOLVED, least):
         return replace(estimate, is_exact=True)
     found = _refine(first, OrthogonalDeviance)
-    estimate = _estimate(found)
-    return replace(estimate, is_exact=is_spanned and estimate.is_exact)
+    return replace(_estimate(found), is_exact=found.deviance.variance < least)
 
 
 def _rounding(scaled: Standardised) -> float:
