@@ -73,8 +73,8 @@ def fit_linear(scaled: Standardised, reml: bool) -> Estimate:
 
 def _rounding(scaled: Standardised) -> float:
     """Return the rounding error in a standardised row, which grows with its distance from zero."""
-    total = 0.0
-    for to, shift in [(scaled.coef_map, scaled.coef_shift), *((each, 0.0) for each in scaled.maps)]:
+    total, shifts = 0.0, [scaled.coef_shift, *(np.zeros(len(to)) for to in scaled.maps)]
+    for to, shift in zip([scaled.coef_map, *scaled.maps], shifts, strict=True):
         sizes = np.linalg.norm(np.linalg.inv(to), axis=0)
         total += sizes @ (np.abs(shift) + np.linalg.norm(to, axis=1))
     return 4 * math.ulp(1.0) * total

@@ -36,7 +36,7 @@ def student_bounds(
     if evidence is not None and rows.uses(GIVEN).any():
         problem, inferred = _given(fit, inference, rows, evidence)
     else:
-        problem, inferred = as_problem(fit, rows), 0.0
+        problem, inferred = as_problem(fit, rows), np.zeros(1)
     variance, derivatives = inference.variance(problem, known)
     derivatives += inferred
     for f in range(len(rows.Z)):
