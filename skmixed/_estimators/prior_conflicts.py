@@ -238,7 +238,7 @@ def judge(
 
 
 def _case(parameter: Parameter, data: Evidence) -> str:
-    low, high = sorted(np.float64([data.low, data.high]) ** parameter.power)
+    low, high = sorted(np.array([data.low, data.high], float) ** parameter.power)
     place = f"near {low:.3g}" if low == high else f"between {low:.3g} and {high:.3g}"
     return (
         f"The data put {parameter.label!r} {place}, but its {parameter.argument}, "

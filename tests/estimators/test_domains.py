@@ -158,7 +158,8 @@ def test_a_python_prior_gives_the_draws_of_its_built_in_twin():
 
 
 def test_a_python_prior_with_bounded_support_is_respected():
-    model = estimator(variance_prior={"var_residual[a]": Uniform(2.0, 2.5)}).fit(simulate())
+    with pytest.warns(UserWarning, match="A prior conflicts with the data"):
+        model = estimator(variance_prior={"var_residual[a]": Uniform(2.0, 2.5)}).fit(simulate())
     assert model.draws_["var_residual[a]"].between(2.0, 2.5).all()
 
 
@@ -187,7 +188,9 @@ def test_priors_reach_the_parameters_that_they_name():
         prior={"var_slope_outcome": InverseGamma(1e4, 1e3)},
         variance_prior={"var_residual": InverseGamma(1e5, 3e4), "var_residual[b]": HuangWand()},
         coef_prior={"dose": Normal(0.5, 1e-3), "sex": Normal(-0.2, 1e-3)},
-    ).fit(simulate())
+    )
+    with pytest.warns(UserWarning, match="A prior conflicts with the data"):
+        model.fit(simulate())
     pinned = ["var_slope_outcome", "var_residual[a]", "overall_slope", "covariate[mood,sex[T.M]]"]
     assert model.draws_[pinned].mean().tolist() == pytest.approx([0.1, 0.3, 0.5, -0.2], rel=0.01)
     assert model.draws_["var_residual[b]"].std() > 0.02
@@ -219,7 +222,8 @@ def test_prior_search_scores_held_out_persons():
     data = simulate()
     priors = {"default": InverseGamma(0.5, 5e-3), "wrong": InverseGamma(500, 1500)}
     search = PriorSearchCV(estimator(), priors, param="variance_prior", cv=3, random_state=0)
-    table = search.fit(data).comparison_
+    with pytest.warns(UserWarning, match="A prior conflicts with the data"):
+        table = search.fit(data).comparison_
     assert table.index.tolist() == ["default", "wrong"]
     assert table.loc["wrong", "elpd_diff"] < -4 * table.loc["wrong", "se_diff"]
     in_sample = fitted().log_predictive_density(data).sum()

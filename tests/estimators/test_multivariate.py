@@ -213,7 +213,8 @@ def test_every_prior_on_the_joint_covariance_can_be_compared():
     model = BayesianMultivariateMixedRegressor(
         FORMULAS, family=["poisson", "exponential"], n_chains=2, random_state=0
     )
-    search = PriorSearchCV(model, candidates, cv=2, random_state=0).fit(rows)
+    with pytest.warns(UserWarning, match="A prior conflicts with the data"):
+        search = PriorSearchCV(model, candidates, cv=2, random_state=0).fit(rows)
     table = search.comparison_
     assert table.index[-1] == "absurd" and table["elpd_diff"].iloc[-1] < -20
     assert (table["elpd_diff"].iloc[:-1] > -5).all()

@@ -189,7 +189,8 @@ def test_a_coefficient_prior_that_contradicts_the_data(loc, scale):
     data = load_sleepstudy()
     y = data["Reaction"].to_numpy()
     model = BayesianMixedRegressor("Reaction ~ 1", coef_prior=Normal(loc, scale), random_state=0)
-    row = model.fit(data).summary().loc["sd(residual)"]
+    with pytest.warns(UserWarning, match="A prior conflicts with the data"):
+        row = model.fit(data).summary().loc["sd(residual)"]
     sigma, n = np.geomspace(20, 600, 4000), len(y)
     log_mass = -(n - 1) * np.log(sigma) - n * y.var() / (2 * sigma**2)
     log_mass += stats.norm.logpdf(y.mean(), loc, np.sqrt(scale**2 + sigma**2 / n))

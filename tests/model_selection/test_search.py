@@ -60,7 +60,8 @@ def same_scores(left, right):
 
 @pytest.fixture(scope="module")
 def fitted():
-    return search().fit(DATA)
+    with pytest.warns(UserWarning, match="A prior conflicts with the data"):
+        return search().fit(DATA)
 
 
 def test_leave_one_group_out_matches_the_reference():

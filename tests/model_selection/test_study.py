@@ -55,7 +55,8 @@ def test_every_figure_is_what_a_loop_over_the_data_sets_gives():
 
 
 def test_priors_see_the_same_data_and_a_wrong_one_shows():
-    table = study(priors={"a": HuangWand(), "b": HuangWand(), "wrong": InverseGamma(100, 1)})
+    with pytest.warns(UserWarning, match="A prior conflicts with the data"):
+        table = study(priors={"a": HuangWand(), "b": HuangWand(), "wrong": InverseGamma(100, 1)})
     pd.testing.assert_frame_equal(table.loc["a"], table.loc["b"])
     wrong, weak = table.loc["wrong", "sd(Intercept|g)"], table.loc["a", "sd(Intercept|g)"]
     assert wrong.coverage == 0 < weak.coverage
