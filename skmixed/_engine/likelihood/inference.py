@@ -112,7 +112,8 @@ class Inference:
     def _weigh(self, f: int, left: Floats, right: Floats) -> Floats:
         """Return left' E right for each column and direction."""
         changes = self.sensitivity.changes[f]
-        return sum(np.dot(changes[:, a], right) * each for a, each in enumerate(left))
+        parts = (np.dot(changes[:, a], right) * each for a, each in enumerate(left))
+        return sum(parts, next(parts))
 
     def _coordinates(self, solved: Floats) -> Floats:
         """Turn L^-1 c into the vectors that `_maps` act on."""
