@@ -97,7 +97,9 @@ class DropoutData:
     def outcome_arrays(self, outcome: DesignSpec, context: Any) -> OutcomeArrays:
         """Evaluate the fitted outcome model's design at every visit, the missed ones too."""
         keep, n, T = self.attendance.keep, len(self.target), len(self.attendance.visits)
-        check_size(n * T, len(outcome.coef_names), "The outcome model's design at every visit")
+        what = "The outcome model's design at every visit"
+        # The estimating equations hold half as many copies again as a mixed model's fit.
+        check_size(n * T, len(outcome.coef_names), what, copies=1.5)
         y = outcome.response(self.table.take(keep), None, context)[:, 0]
         columns = {
             name: self.table.frame[name].array.take(rows.ravel())
