@@ -15,7 +15,7 @@ from skmixed._engine.likelihood.fit import maximise
 from skmixed._engine.problem import Problem
 from skmixed._engine.sampling import posterior
 from skmixed._engine.standardise import is_linear, standardise
-from skmixed._estimators import fit_checks, prior_conflicts
+from skmixed._estimators import fit_checks, origins, prior_conflicts
 from skmixed._estimators.base import Estimator, SamplerMixin, atomic
 from skmixed._estimators.coefficients import CoefficientsMixin
 from skmixed._estimators.correlations import CorrelationMixin
@@ -213,6 +213,8 @@ class BayesianModel(SamplerMixin, MixedModel):
 
     prior: Any
     coef_prior: Any
+    #: What centres far slopes for the default prior; None where nothing is centred.
+    _centring: tuple[Floats, ...] | None = None
 
     def _default_prior(self, name: str) -> Any:
         defaults = [default_prior(name, family) for family in self._outcomes()["families"]]
@@ -221,6 +223,8 @@ class BayesianModel(SamplerMixin, MixedModel):
     def _fit_arrays(self, problem: Problem) -> MixedFit:
         settings, spec = self._settings(), self._spec
         settings.check_storage(len(spec.coef_names) + len(results.variance_rows(spec)))
+        self._centring = origins.centring(spec, problem, self.prior)
+        problem = origins.centred(problem, self._centring)
         scaled = standardise(problem)
         plain = PlainFit(spec.families, problem, scaled)
         priors = resolve_priors(
@@ -243,6 +247,7 @@ class BayesianModel(SamplerMixin, MixedModel):
         if found.has_unweighed_peaks:
             fit_checks.warn_of_peaks()
         check_priors(spec, plain, priors, prior_conflicts.given(self), found.parameters, settings)
+        found = origins.restored(found, self._centring)
         rows = results.variance_rows(spec)
         values = np.hstack([found.parameters.coef, results.variance_values(rows, found.parameters)])
         labels = spec.coef_names + [row.label for row in rows]
@@ -268,5 +273,6 @@ class BayesianModel(SamplerMixin, MixedModel):
         spec, fit = self._fitted()
         rows, _ = read_rows(spec, self._context, spec.table(X), y, needs="response")
         rows = rows.where(~rows.uses(AVERAGED) & (rows.size > 0))
-        parts = log_prior_parts(spec, self.prior_, fit.parameters, rows)
+        parameters = origins.as_in_prior(fit.parameters, self._centring)
+        parts = log_prior_parts(spec, self.prior_, parameters, rows)
         return {name: values.reshape(fit.n_chains, -1) for name, values in parts.items()}

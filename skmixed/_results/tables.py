@@ -55,8 +55,9 @@ def posterior_table(frame: pd.DataFrame, level: float, interval: str) -> pd.Data
     from arviz_stats.base import array_stats as stats
 
     table = draws_table(frame.to_numpy(dtype=float), frame.columns, level, interval)
-    is_continuous = frame.nunique() > 100
-    swamped = frame.columns[is_continuous & ((frame < table["estimate"]).mean() > 0.95)]
+    # A correlation can be as skewed, but it is bounded.
+    can_have_tail = (frame.nunique() > 100) & ~frame.columns.str.startswith("cor(")
+    swamped = frame.columns[can_have_tail & ((frame < table["estimate"]).mean() > 0.95)]
     if len(swamped):
         warn(
             f"The posterior of {listing(swamped)} has so long a tail that its mean and sd say "

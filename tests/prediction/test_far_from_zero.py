@@ -77,7 +77,7 @@ def test_likelihood_fits(model):
 
 @pytest.mark.parametrize("response, family", [("y", "gaussian"), ("k", "poisson")])
 def test_the_same_draws_from_another_origin(response, family):
-    # The prior depends on the origin, so the draws are moved, not made again.
+    # The prior can depend on the origin, so the draws are moved, not made again.
     near = skmixed.BayesianMixedRegressor(
         f"{response} ~ t + (t | g)", family=family, n_draws=40, n_chains=2, random_state=0
     ).fit(NEAR)
@@ -100,3 +100,19 @@ def test_the_dropout_target():
         for data in (near, near.assign(x=near.x + ORIGIN))
     ]
     np.testing.assert_allclose(*found, atol=1e-4)
+
+
+@pytest.mark.parametrize("origin", [2020, ORIGIN])
+def test_the_default_prior_centres_a_far_slope(origin):
+    centred = NEAR[NEAR.g < 8].assign(t=lambda d: d.t - 5.5)
+    moved = centred.assign(t=centred.t + origin)
+    model = skmixed.BayesianMixedRegressor(
+        "y ~ t + (t | g)", n_draws=40, n_chains=2, random_state=0
+    )
+    near, far = copy.copy(model).fit(centred), copy.copy(model).fit(moved)
+    assert_same(results(far, moved), results(near, centred))
+    np.testing.assert_allclose(far.draws_["sd(t|g)"], near.draws_["sd(t|g)"], rtol=1e-4)
+    densities = far._log_prior_parts(moved, None), near._log_prior_parts(centred, None)
+    np.testing.assert_allclose(*(each["prior"] for each in densities), atol=1e-3)
+    with pytest.warns(UserWarning, match="'t' on 'g' is far from zero"):
+        model.set_params(prior=skmixed.priors.HuangWand()).fit(moved)
