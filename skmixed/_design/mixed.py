@@ -301,7 +301,7 @@ def _check_levels(
             "cannot be estimated. Remove its terms, or add data on other groups."
         )
     has_intercept = any("Intercept" in outcome.spec.random[i].terms for i in terms)
-    is_confounded = outcome.spec.family.name == "gaussian" and (has_intercept or len(rows) == 1)
+    is_confounded = outcome.spec.family.is_normal and (has_intercept or len(rows) == 1)
     if is_confounded and counts.max() <= 1:
         if np.bincount(codes).max() > 1:
             raise ValueError(

@@ -23,7 +23,7 @@ from skmixed._design.terms import TermsSpec, learn_terms, terms_of, too_few_rows
 from skmixed._design.transforms import as_numbers
 from skmixed._engine.arrays import Bools, Floats
 from skmixed._engine.limits import MAX_TERMS_PER_FACTOR
-from skmixed.families import Bernoulli, Binomial, Family
+from skmixed.families import Binomial, Family
 
 WEIGHTS_ARE_COUNTS = (
     "sample_weight counts as frequencies, so 0.1 is a tenth of a row: rescale it to sum to the "
@@ -237,7 +237,7 @@ class OutcomePlan:
         value, classes = learn_value(self.response, source), None
         if classifier and left.kind == "name":
             value = source.labels(left.value)
-        if isinstance(family, Binomial) and self.size is None:
+        if family.discrete and family.is_proportion and self.size is None:
             classes = learn_classes(value, self.name, classifier)
         elif isinstance(value, Labels) and len(value.used().levels) == 2 and self.size is None:
             _refuse_two_labels(value, self.name, family)
@@ -352,13 +352,13 @@ def _counting_family(family: Family, left: Node, sizes: dict[str, Any], classifi
         raise ValueError(f"{text!r} gives counts, not classes. Use a regressor for them.")
     if sizes["trials"] is not None:
         raise ValueError(f"{text!r} already gives the trials. Leave trials out.")
-    if isinstance(family, Bernoulli):
+    if family.size_name == "trials":
+        return family
+    if "binomial" in family.special_case_of:
         return Binomial(family.link_name)
-    if (family.name, family.link_name) == ("gaussian", "identity"):
+    if family.is_linear:
         return Binomial("logit")
-    if not isinstance(family, Binomial):
-        raise ValueError(f"{text!r} is a binomial response, not {family!r}. Set family='binomial'.")
-    return family
+    raise ValueError(f"{text!r} is a binomial response, not {family!r}. Set family='binomial'.")
 
 
 def _refuse_two_labels(value: Labels, name: str, family: Family) -> None:

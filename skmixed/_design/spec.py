@@ -249,8 +249,7 @@ class DesignSpec:
             factors=tuple(factor.stack(random, starts, each) for factor, each in pairs),
             starts=starts,
             coef_starts=coef_starts,
-            families=np.array([each.code for each in self.families], dtype=np.int64),
-            links=np.array([each.link_code for each in self.families], dtype=np.int64),
+            families=tuple(self.families),
         )
 
     def same_rows(self, other: "DesignSpec") -> bool:

@@ -10,21 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skmixed._engine import families as codes
 from skmixed._engine.arrays import Floats, Ints
+from skmixed._engine.families import Distribution, variance_polynomial
 from skmixed._engine.links import CLOGLOG, IDENTITY, LINKS, LOG, LOGIT, PROBIT, SQRT
 from skmixed._engine.predictive.averages import normal_average
 
-# Var(Y | mu) as terms (power of mu, coefficient, whether the dispersion multiplies it).
-_VARIANCE_TERMS = {
-    codes.GAUSSIAN: [(0, 1, True)],
-    codes.BINOMIAL: [(1, 1, False), (2, -1, False)],
-    codes.POISSON: [(1, 1, False)],
-    codes.NEGATIVE_BINOMIAL: [(1, 1, False), (2, 1, True)],
-    codes.GAMMA: [(2, 1, True)],
-    codes.EXPONENTIAL: [(2, 1, False)],
-    codes.INVERSE_GAUSSIAN: [(3, 1, True)],
-}
 _BOUNDED = (LOGIT, PROBIT, CLOGLOG)
 _TINY = 1e-300
 _MOST_DOUBLINGS = 7
@@ -36,7 +26,7 @@ class Outcome(NamedTuple):
 
     Attributes
     ----------
-    family, link : int
+    family : Distribution
     mean : ndarray of shape (S,)
         The marginal mean. Under the log link, its logarithm, since the mean can overflow.
     dispersion : ndarray of shape (S,)
@@ -46,8 +36,7 @@ class Outcome(NamedTuple):
         Measurements per subject.
     """
 
-    family: int
-    link: int
+    family: Distribution
     mean: Floats
     dispersion: Floats
     inverse_size: float
@@ -104,7 +93,7 @@ def _average(link: int, mean: Floats, variance: Floats) -> Floats:
 
 def _margin(outcome: Outcome, variance: Floats) -> _Margin:
     """Find the linear predictor at which the outcome has its marginal mean."""
-    link, mean = outcome.link, outcome.mean
+    link, mean = outcome.family.link_code, outcome.mean
     if link in _BOUNDED:
         mean = np.clip(mean, 1e-15, 1 - 1e-15)
     if link in (LOGIT, CLOGLOG):
@@ -166,10 +155,8 @@ def _trapezoid_rules(steepness: Floats) -> Iterator[tuple[Ints, Floats, Floats]]
 
 def _noise(outcome: Outcome, margin: _Margin) -> Floats:
     """Return E[Var(Y | mu)], in the units of `_covariance`."""
-    total = sum(
-        factor * (outcome.dispersion if dispersed else 1.0) * _moment(margin, power)
-        for power, factor, dispersed in _VARIANCE_TERMS[outcome.family]
-    )
+    terms = variance_polynomial(outcome.family, outcome.dispersion)
+    total = sum(factor * _moment(margin, power) for power, factor in terms.items())
     # Some links let normal effects take the mean out of the family's range.
     return np.maximum(total, 0.0) * outcome.inverse_size
 
@@ -181,7 +168,7 @@ def _moment(margin: _Margin, power: int) -> Floats:
         return np.exp(np.minimum((power - 2) * eta + (power**2 / 2 - 2) * v, 300.0))
     if link in _BOUNDED:
         mean = _average(link, eta, v)
-        return mean if power == 1 else mean**2 + _covariance(margin, margin, v)
+        return mean**power + (_covariance(margin, margin, v) if power == 2 else 0.0)
     below, moment = np.zeros(len(eta)), np.ones(len(eta))
     for order in range(power * 2 if link == SQRT else power):
         below, moment = moment, eta * moment + order * v * below

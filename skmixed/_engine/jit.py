@@ -4,6 +4,7 @@ Kernels run without numba's reference counting, which makes them quicker to comp
 So they cannot allocate or return an array: callers pass in every workspace.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -66,3 +67,21 @@ def scalar(function: Callable[..., R]) -> Callable[..., R]:
 def intrinsic(plain: Callable[..., Any]) -> Callable[[Any], Any]:
     """Make an intrinsic of numba's, for which `plain` stands in when nothing is compiled."""
     return numba.extending.intrinsic if IS_COMPILED else lambda definition: plain
+
+
+def by_address(function: Callable[..., Any], signature: Any, *, keep: bool) -> Any:
+    """Compile a function with a C signature now, keeping its order of operations.
+
+    Kernels can call the result's `address`. With `keep` it is cached on disk, under its name.
+    """
+    options = {"error_model": "numpy", "fastmath": {"contract"}, **_if_known(_nrt=False)}
+    if keep:
+        with contextlib.suppress(ImportError, TypeError, AttributeError):
+            from numba.core.ccallback import CFunc
+
+            types = signature.args, signature.return_type
+            compiled = CFunc(function, types, locals={}, options=options)
+            keep_on_disk(compiled, function)
+            compiled.compile()
+            return compiled
+    return numba.cfunc(signature, **options)(function)

@@ -1,12 +1,13 @@
 """Link functions: their codes, and NumPy versions for work outside kernels."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from skmixed._engine.arrays import Floats
+from skmixed._engine.densities.symbolic import apply
 
 IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG, INVERSE, SQRT = range(7)
 # Links whose linear predictor does not carry the response's units.
@@ -39,4 +40,15 @@ LINKS = (
     ),
     Link("inverse", lambda mu: 1 / mu, lambda e: 1 / e, lambda e: -1 / (e * e)),
     Link("sqrt", np.sqrt, np.square, lambda e: 2 * e),
+)
+# For each link: the mean as an expression, its range, and the least eta if there is one. The square
+# root's other branch would mirror the whole likelihood.
+MEANS: tuple[tuple[Callable[[Any], Any], float, float, float | None], ...] = (
+    (lambda e: e, -np.inf, np.inf, None),
+    (np.exp, 0.0, np.inf, None),
+    (special.expit, 0.0, 1.0, None),
+    (special.ndtr, 0.0, 1.0, None),
+    (lambda e: apply("gumbel", e), 0.0, 1.0, None),
+    (np.reciprocal, -np.inf, np.inf, None),
+    (np.square, 0.0, np.inf, 0.0),
 )

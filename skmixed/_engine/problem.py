@@ -1,10 +1,12 @@
 """A mixed model's data as arrays: g(E[y | b]) = X beta + sum over factors of Z b + offset."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from skmixed._engine.arrays import Floats, Ints
+from skmixed._engine.families import Distribution
 
 
 @dataclass(frozen=True)
@@ -59,8 +61,7 @@ class Problem:
         Outcome j owns rows ``starts[j]:starts[j + 1]``.
     coef_starts : ndarray of shape (outcomes + 1,)
         Outcome j owns columns ``coef_starts[j]:coef_starts[j + 1]`` of X.
-    families, links : ndarray of shape (outcomes,)
-        The codes of `skmixed._engine.families` and `skmixed._engine.links`.
+    families : tuple of Distribution
     """
 
     y: Floats
@@ -71,8 +72,18 @@ class Problem:
     factors: tuple[Factor, ...]
     starts: Ints
     coef_starts: Ints
-    families: Ints
-    links: Ints
+    families: tuple[Distribution, ...]
+
+    @classmethod
+    def of_design(cls, X: Floats, factors: Sequence[Factor] = ()) -> "Problem":
+        """Return rows that have a design and nothing else."""
+        none = np.empty(0)
+        return cls(none, X, none, none, none, tuple(factors), none, none, ())
+
+    @property
+    def links(self) -> list[int]:
+        """The code of each outcome's link."""
+        return [family.link_code for family in self.families]
 
     @property
     def rows(self) -> list[slice]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from skmixed._engine import families, links
+from skmixed._engine import links
 from skmixed._engine.arrays import Floats, floats, gram
 from skmixed._engine.parameters import Parameters
 from skmixed._engine.problem import Problem, block_slices
@@ -47,8 +47,7 @@ class Standardised:
 
 def is_linear(problem: Problem) -> bool:
     """Return whether this is one Gaussian outcome with the identity link."""
-    kinds = list(zip(problem.families, problem.links, strict=True))
-    return kinds == [(families.GAUSSIAN, links.IDENTITY)]
+    return len(problem.families) == 1 and problem.families[0].is_linear
 
 
 def rough_predictor(problem: Problem, shrink: float = 0.5) -> Floats:
@@ -56,11 +55,11 @@ def rough_predictor(problem: Problem, shrink: float = 0.5) -> Floats:
     eta = np.empty(len(problem.y))
     for rows, family, link in zip(problem.rows, problem.families, problem.links, strict=True):
         y, weight = problem.y[rows], problem.weight[rows]
-        if family == families.BINOMIAL:
+        if family.is_proportion:
             y, weight = y / np.maximum(problem.size[rows], 1.0), weight * problem.size[rows]
         mean = weight @ y / weight.sum()
-        if family == families.GAUSSIAN and link != links.IDENTITY:
-            # A Gaussian response may lie outside the range of its mean.
+        if family.mean_range[0] < 0 and link != links.IDENTITY:
+            # Such a response may lie outside the range of its mean.
             sign = -1.0 if link == links.INVERSE and mean < 0 else 1.0
             mean = sign * (weight @ np.abs(y)) / weight.sum()
             y = sign * np.maximum(sign * y, 0.0)
@@ -91,7 +90,10 @@ def standardise(problem: Problem) -> Standardised:
             replace(factor, Z=(to.T @ factor.Z.T).T)
             for factor, to in zip(problem.factors, maps, strict=True)
         ),
-        **{name: floats(getattr(problem, name)) for name in ("y", "offset", "weight", "size")},
+        y=floats(problem.y),
+        offset=floats(problem.offset),
+        weight=floats(problem.weight),
+        size=floats(problem.size),
     )
     if not linear:
         no_shift = np.zeros(len(coef_map))

@@ -45,9 +45,9 @@ class ResolvedPriors:
 def default_prior(name: str, family: Family) -> Prior | None:
     """Return the prior that None stands for in the parameter `name`."""
     if name == "coef_prior":
-        return Flat() if (family.name, family.link_name) == ("gaussian", "identity") else Normal()
+        return Flat() if family.is_linear else Normal()
     if name == "dispersion_prior":
-        return Jeffreys() if family.name == "gaussian" else HuangWand(nu=3)
+        return Jeffreys() if family.is_normal else HuangWand(nu=3)
     return HuangWand() if name == "prior" else None
 
 
@@ -291,7 +291,7 @@ def _dispersion_prior(
                 "no dispersion. Leave it as None."
             )
         return None
-    if family.name != "gaussian":
+    if not family.is_normal:
         if isinstance(prior, Jeffreys) and not prior._is_altered():
             raise ValueError(
                 f"Jeffreys() is not allowed on the dispersion of the {family.name} family: it has "

@@ -115,11 +115,11 @@ class Outcome:
         """The scale of the square root of the dispersion."""
         mean, sd = self.moments(self.y)
         precision = self.moments(self.size)[0] ** 0.5
-        if self.family.name == "gaussian":
+        if self.family.dispersion_name == "sd":
             is_additive = self.family.link_name == "identity"
             return precision * (self.scale / _WEAK if is_additive else sd or 1.0)
-        # The inverse Gaussian's shape has the units of the response.
-        return precision / mean**0.5 if self.family.name == "inverse_gaussian" else precision
+        power = self.family.dispersion_power
+        return precision / mean ** (-power / 2) if power else precision
 
     def spare_rows(self) -> float | None:
         """Return None unless the effects fit the rows exactly; else how many rows are to spare."""

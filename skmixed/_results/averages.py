@@ -13,8 +13,7 @@ from scipy import special
 from skmixed._design.labels import combine_codes
 from skmixed._design.spec import DesignSpec
 from skmixed._engine.arrays import Floats, Ints
-from skmixed._engine.families import GAUSSIAN
-from skmixed._engine.links import CLOGLOG, IDENTITY, LOG, LOGIT, PROBIT
+from skmixed._engine.links import CLOGLOG, LOG, LOGIT, PROBIT
 from skmixed._engine.parameters import Parameters
 from skmixed._engine.predictive.averages import normal_average
 from skmixed._engine.predictive.bases import triangle
@@ -110,7 +109,7 @@ def average_rows(
     z = tuple(weight @ factor.Z[rows] / total for factor in problem.factors)
     is_sized = spec.parts[j].size is not None
     inverse_size = float(weight @ (1 / problem.size[rows]) / total) if is_sized else 1.0
-    is_linear = problem.families[j] == GAUSSIAN and problem.links[j] == IDENTITY
+    is_linear = problem.families[j].is_linear
     cells = None if is_linear else _pool(spec, problem, parameters, j, rows)
     replicates = {}
     if len(spec.parts) > 1:

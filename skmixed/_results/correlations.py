@@ -44,8 +44,7 @@ def coefficient_values(
         target += loaded @ loaded.transpose(0, 2, 1)
     outcomes = [
         Outcome(
-            family.code,
-            family.link_code,
+            family,
             marginal_mean(spec, each.cells, at, j),
             at.dispersion[:, j],
             each.inverse_size,

@@ -9,7 +9,6 @@ from scipy import special
 from skmixed._design.arguments import tail_probability
 from skmixed._design.spec import DesignSpec
 from skmixed._engine.arrays import Floats
-from skmixed._engine.likelihood.laplace import MIN_OVERDISPERSION, is_poisson
 from skmixed._engine.parameters import Parameters
 from skmixed._engine.problem import block_slices
 from skmixed._results.fitted import MixedFit
@@ -89,11 +88,12 @@ def likelihood_table(
                 bounds[1] = np.sqrt(estimate**2 + np.hypot(bounds[1] ** 2 - estimate**2, gain))
             if bounds[0] == 0:
                 may_vanish.add((row.owner, row.terms[0]))
-        elif row.kind == "shape" and spec.families[row.owner].discrete:
-            if is_poisson(1 / estimate):
-                bounds = np.array([restored[:, c].min(), 1 / MIN_OVERDISPERSION])
+        elif row.kind == "shape" and spec.families[row.owner].dispersion_may_vanish:
+            if fit.evidence.has_vanished(row.owner, 1 / estimate):
+                bounds = np.array([restored[:, c].min(), np.inf])
             else:
                 bounds = _count_shape_interval(estimate, error, fit.evidence.rows[row.owner], z)
+            bounds = np.minimum(bounds, 1 / fit.evidence.least_dispersion(row.owner))
         elif row.kind != "cor":
             bounds = estimate * np.exp(
                 np.array([-1, 1]) * min(z * error / estimate, 700 - abs(np.log(estimate)))
@@ -141,7 +141,7 @@ def _count_shape_interval(shape: float, se: float, n_rows: float, z: float) -> F
     """Treat a negative binomial's 1 / shape as a variance between rows, which may be zero."""
     sd = shape**-0.5
     variances = _sd_interval(sd, sd * se / (2 * shape), n_rows, z) ** 2
-    return 1 / np.maximum(variances[::-1], MIN_OVERDISPERSION)
+    return 1 / np.maximum(variances[::-1], 1e-300)
 
 
 def covariance_tables(spec: DesignSpec, parameters: Parameters) -> dict[str, pd.DataFrame]:

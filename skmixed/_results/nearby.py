@@ -9,7 +9,6 @@ from scipy import special
 
 from skmixed._design.spec import DesignSpec
 from skmixed._engine.arrays import Floats
-from skmixed._engine.likelihood.laplace import MIN_OVERDISPERSION, is_poisson
 from skmixed._engine.parameters import Parameters
 from skmixed._results.fitted import MixedFit
 
@@ -85,11 +84,11 @@ def off_boundary(spec: DesignSpec, fit: MixedFit, z: float) -> list[Parameters]:
     for f, ((root,), changes) in enumerate(zip(at.roots, along.roots, strict=True)):
         for moved in _restored_roots(root, changes, fit.evidence.levels[f].min(), z):
             points.append(replace(at, roots=(*at.roots[:f], moved[None], *at.roots[f + 1 :])))
-    square = at.dispersion[0] - MIN_OVERDISPERSION
     for j, family in enumerate(spec.families):
-        if family.discrete and square[j] > 0 and is_poisson(at.dispersion[0, j]):
+        if family.dispersion_may_vanish and fit.evidence.has_vanished(j, at.dispersion[0, j]):
+            square = max(at.dispersion[0, j] - fit.evidence.least_dispersion(j), 1e-300)
             dispersion, reach = at.dispersion.copy(), boundary_reach(z, fit.evidence.rows[j])
-            dispersion[0, j] += reach**2 * (along.dispersion[:, j] ** 2).sum() / (4 * square[j])
+            dispersion[0, j] += reach**2 * (along.dispersion[:, j] ** 2).sum() / (4 * square)
             points.append(replace(at, dispersion=dispersion))
     return points
 

@@ -11,13 +11,6 @@ from skmixed._estimators.fitting import LikelihoodModel
 from skmixed.metrics._fitted import fitted_model
 from skmixed.metrics._nesting import doubts, same_fixed_part
 
-# Pairs of families of which the first is a special case, or a limit, of the second.
-_NESTED_FAMILIES = {
-    ("poisson", "negative_binomial"),
-    ("exponential", "gamma"),
-    ("bernoulli", "binomial"),
-    ("binomial", "bernoulli"),
-}
 # How far below the small model's log-likelihood an optimiser may leave the large one's.
 _SLACK = 0.01
 
@@ -136,7 +129,7 @@ def _check_same_likelihood(small: Any, large: Any) -> None:
 
 def _check_families(small: DesignSpec, large: DesignSpec) -> None:
     for own, other in zip(small.families, large.families, strict=True):
-        is_inside = own.name == other.name or (own.name, other.name) in _NESTED_FAMILIES
+        is_inside = own == other or other.name in own.special_case_of
         if not is_inside or own.link_name != other.link_name:
             raise ValueError(
                 f"The {own.name} family with the {own.link_name} link is not nested in the "

@@ -91,7 +91,7 @@ def _noise(family: Family, rows: Rows, draws: Parameters, outcome: int) -> Any:
     if name in _LATENT_VARIANCE:
         return _LATENT_VARIANCE[name]
     spread = np.mean(1 / rows.size) if family.size_name == "precision" else 1.0
-    if (family.name, name) == ("gaussian", "identity"):
+    if family.is_linear:
         return spread * dispersion
     if name == "log":
         mean = _mean_response(family, rows, draws)
@@ -108,6 +108,4 @@ def _mean_response(family: Family, rows: Rows, parameters: Parameters) -> Floats
         some = rows.take(slice(start, start + step))
         means = normal_average(family.link_code, draws.predictor(some), draws.variance(some))
         total += means.clip(1e-100, 1e100).sum(axis=0)
-    return np.minimum(
-        total / len(rows), 1.0 if family.name in ("binomial", "bernoulli") else np.inf
-    )
+    return np.minimum(total / len(rows), family.mean_range[1])

@@ -229,7 +229,7 @@ def _residuals(
     family, dispersion = model._spec.families[j], np.median(model._fit.parameters.dispersion[:, j])
     eta = centre(model._fit).predictor(rows)[:, 0]
     fitted = family.link_function.inverse(eta)
-    if family.name == "gaussian":
+    if family.is_normal:
         return fitted, (rows.y - fitted) * np.sqrt(rows.size / dispersion)
     mean = in_range(family, eta, eta)
     share = family.cdf(rows.y, mean, rows.size, dispersion)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from skmixed._engine.families import CURVATURE, SCORE, SKEW, VALUE, log_constant, row_terms
+from skmixed._engine.families import CURVATURE, SCORE, SKEW, VALUE, row_terms
 from skmixed.families import Gamma, resolve_family
 from tests.densities import INVERSE_LINKS, PAIRS, log_density, simulate, typical
 
@@ -15,11 +15,11 @@ def evaluate(family, link, y, size, eta, phi=1.0, weight=1.0):
         resolve_family(family, link),
         np.outer([1, 1, 1], eta * 0) + np.broadcast_arrays(y, size, weight, eta)[:3],
     )
-    out, constant = np.empty((4, len(eta))), np.empty(len(eta))
-    total = row_terms(family.code, family.link_code, phi, y, size, weight, eta, out, 0)
+    out, constant = np.empty((4, len(eta))), np.empty((1, len(eta)))
+    total = row_terms(family.loops.terms, phi, y, size, weight, eta, out, 0)
     assert_allclose(total, out[VALUE].sum())
-    log_constant(family.code, phi, y, size, weight, constant)
-    out[VALUE] += constant
+    row_terms(family.loops.constant, phi, y, size, weight, eta, constant, 0)
+    out[VALUE] += constant[0]
     return out
 
 
@@ -97,3 +97,12 @@ def test_a_mean_out_of_range_is_impossible(family, link, eta):
 def test_bad_family(family, link, message):
     with pytest.raises(ValueError, match=message):
         resolve_family(family, link)
+
+
+@pytest.mark.parametrize("phi", [1e-19, 1e-3, 0.5])
+@pytest.mark.parametrize("mean", [5.0, 1e12, 1e40])
+def test_count_distributions_hold_at_any_size(mean, phi):
+    family = resolve_family("negative_binomial")
+    draws = family.sample(np.full(20_000, mean), 1.0, phi, np.random.default_rng(0))
+    at = np.quantile(draws, [0.1, 0.5, 0.9])
+    assert_allclose(family.cdf(at, mean, 1.0, phi), (draws <= at[:, None]).mean(axis=1), atol=0.015)

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import linalg
 
-from skmixed._engine import families, links
+from skmixed._engine import links
 from skmixed._engine.arrays import Bools, Floats
-from skmixed._engine.families import CURVATURE, SCORE
+from skmixed._engine.families import CURVATURE, SCORE, at_the_ends
 from skmixed._engine.likelihood.mode import Mode
 from skmixed._engine.problem import Factor, Problem
 
@@ -37,9 +37,10 @@ def runaway_direction(problem: Problem, mode: Mode, pinned: Floats | None = None
 
 def two_sided_levels(problem: Problem, factor: Factor, rows: Bools) -> Bools:
     """Mark the levels whose `rows` are neither all zero counts nor all successes."""
-    family = np.repeat(problem.families, np.diff(problem.starts))
-    is_low = np.isin(family, families.COUNTS) & (problem.y == 0)
-    is_high = (family == families.BINOMIAL) & (problem.y == problem.size)
+    pairs = zip(problem.families, problem.rows, strict=True)
+    is_low, is_high = np.hstack(
+        [at_the_ends(f, problem.y[at], problem.size[at]) for f, at in pairs]
+    )
     return np.minimum(*(np.bincount(factor.codes, rows & ~side) for side in (is_low, is_high))) > 0
 
 

@@ -84,8 +84,7 @@ class Inference:
 
     def df(self, contrasts: Floats) -> Floats:
         """Return the df of each row of `contrasts` times beta."""
-        none = np.zeros(0)
-        rows = Problem(none, contrasts, none, none, none, (), none, none, none, none)
+        rows = Problem.of_design(contrasts)
         return degrees_of_freedom(*self.variance(rows, ()))
 
     def variance(self, rows: Problem, known: Sequence[Bools]) -> tuple[Floats, Floats]:

@@ -5,11 +5,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize
 
-from skmixed._engine import families
 from skmixed._engine.arrays import Floats, gram
-from skmixed._engine.families import CURVATURE, SCORE, VALUE
+from skmixed._engine.families import CURVATURE, SCORE, VALUE, having, row_terms
 from skmixed._engine.linalg.solver import Solver
+from skmixed._engine.links import LINKS
 from skmixed._engine.problem import Problem
 from skmixed._engine.standardise import rough_predictor
 
@@ -30,44 +31,71 @@ class Likelihood:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.n = problem, len(problem.y)
         self._outcomes = [
-            (
-                int(family),
-                int(link),
-                rows,
-                (problem.y[rows], problem.size[rows], problem.weight[rows]),
-            )
-            for family, link, rows in zip(
-                problem.families, problem.links, problem.rows, strict=True
-            )
+            (family.loops, rows, (problem.y[rows], problem.size[rows], problem.weight[rows]))
+            for family, rows in zip(problem.families, problem.rows, strict=True)
         ]
         #: The outcomes that have a dispersion.
-        self.dispersed = np.flatnonzero(np.isin(problem.families, families.HAS_DISPERSION))
+        self.dispersed = np.flatnonzero(having(problem.families, "dispersion_name"))
         self._constants: dict[int, tuple[float, float]] = {}
 
     def terms(self, eta: Floats, phi: Floats) -> tuple[float, Floats]:
-        """Return the part that depends on eta, and `families.row_terms`' rows."""
+        """Return the part that depends on eta, and each row's VALUE, SCORE, CURVATURE and SKEW."""
         out, total = np.empty((4, self.n)), 0.0
-        for (family, link, rows, data), each in zip(self._outcomes, phi, strict=True):
-            total += families.row_terms(family, link, each, *data, eta[rows], out, rows.start)
+        for (loops, rows, data), each in zip(self._outcomes, phi, strict=True):
+            total += row_terms(loops.terms, each, *data, eta[rows], out, rows.start)
         return total, out
+
+    def slopes(self, eta: Floats, phi: Floats) -> Floats:
+        """Return the slopes of each row's VALUE, SCORE and CURVATURE in its dispersion."""
+        out = np.zeros((3, self.n))
+        for j in self.dispersed:
+            loops, rows, data = self._outcomes[j]
+            row_terms(loops.slopes, phi[j], *data, eta[rows], out, rows.start)
+        return out
+
+    def _sum(self, j: int, address: int, phi: float) -> float:
+        y, size, weight = self._outcomes[j][2]
+        return row_terms(address, phi, y, size, weight, y, np.empty((1, len(y))), 0)
 
     def constant(self, phi: Floats) -> float:
         """Return the part that does not depend on eta."""
-        for j, (family, _, _, data) in enumerate(self._outcomes):
+        for j, (loops, _, _) in enumerate(self._outcomes):
             if self._constants.get(j, (0.0,))[0] != phi[j]:
-                value = families.log_constant(family, phi[j], *data, np.empty(len(data[0])))
-                self._constants[j] = phi[j], value
+                self._constants[j] = phi[j], self._sum(j, loops.constant, phi[j])
         return sum(value for _, value in self._constants.values())
 
+    def constant_slope(self, j: int, phi: Floats) -> float:
+        """Return the slope in outcome j's dispersion that `slopes` leaves out."""
+        return self._sum(j, self._outcomes[j][0].constant_slope, phi[j])
+
     def rough_dispersion(self, eta: Floats) -> Floats:
-        """Estimate each dispersion by its outcome's mean deviance."""
+        """Estimate each dispersion at this predictor: by the mean deviance, where there is one."""
         phi = np.ones(len(self._outcomes))
         value = self.terms(eta, phi)[1][VALUE]
-        for j in self.dispersed:
-            family, _, rows, (_, _, weight) = self._outcomes[j]
-            scales = family in families.SCALES_WITH_DISPERSION
-            phi[j] = max(-2 * value[rows].sum() / weight.sum(), 1e-200) if scales else 0.25
+        for j in self.dispersed.tolist():
+            family, rows = self.problem.families[j], self.problem.rows[j]
+            if family.scales_with_dispersion:
+                phi[j] = max(-2 * value[rows].sum() / self.problem.weight[rows].sum(), 1e-200)
+            else:
+                phi[j] = 0.25 if family.dispersion_may_vanish else self._likeliest(j, eta[rows])
         return phi
+
+    def _likeliest(self, j: int, eta: Floats) -> float:
+        loops, _, data = self._outcomes[j]
+        out = np.empty((4, len(eta)))
+
+        def deviance(log_phi: float) -> float:
+            phi = math.exp(log_phi)
+            total = row_terms(loops.terms, phi, *data, eta, out, 0)
+            total += self._sum(j, loops.constant, phi)
+            return -total if math.isfinite(total) else 1e300
+
+        # Far from the answer, rounding can put false minima in a density: start near it.
+        family, (y, size, _) = self.problem.families[j], data
+        is_sd = family.dispersion_name == "sd"
+        guess = math.log(np.mean(size * (y - LINKS[family.link_code].inverse(eta)) ** 2) + 1e-200)
+        bounds = (guess - 25, guess + 5) if is_sd else (-20.0, 10.0)
+        return math.exp(optimize.minimize_scalar(deviance, bounds=bounds).x)
 
 
 class Mode(NamedTuple):

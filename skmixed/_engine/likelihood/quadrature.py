@@ -34,8 +34,8 @@ def check_grid(problem: Problem, order: int) -> None:
 class QuadratureDeviance(LaplaceDeviance):
     """The deviance with each level's integral taken on the nodes v = mode + U^-1 z, U'U = H."""
 
-    def __init__(self, problem: Problem, order: int) -> None:
-        super().__init__(problem)
+    def __init__(self, problem: Problem, order: int, *, expected: bool = False) -> None:
+        super().__init__(problem, expected=expected)
         (self.factor,) = problem.factors
         nodes, weights = np.polynomial.hermite_e.hermegauss(order)
         grid = np.array(list(itertools.product(range(order), repeat=self.factor.size)))
@@ -75,14 +75,16 @@ class QuadratureDeviance(LaplaceDeviance):
             spread += (drawn - weight * v)[:, None] * z[:, None]
             second += drawn[:, None] * v
             if len(self.dispersed):
-                slope = np.where(by_row > 0, self.dispersion_slopes(eta)[VALUE], 0.0) * by_row
+                slope = np.where(by_row > 0, self.likelihood.slopes(eta, self.phi)[VALUE], 0.0)
+                slope *= by_row
                 in_phi += [self._by_level(slope, self.problem.rows[j]) for j in self.dispersed]
         if not mass.all():
             return math.inf, np.zeros(len(x))
 
         inverse = solver.invert()
         # `roots` keeps these, and the inverse is overwritten below.
-        self.roots.explained([each.copy() for each in solver.level_covariances(inverse)])
+        covariances = [each.copy() for each in solver.level_covariances(inverse)]
+        self.roots.explained(covariances)
         # The nodes follow U, whose derivative is the upper half of U'^-1 dH U^-1, times U.
         shape = np.einsum("aim,ibm->mab", axes, spread / mass) + np.eye(k)
         shape = np.triu(shape) + np.triu(shape, 1).transpose(0, 2, 1)
@@ -98,4 +100,4 @@ class QuadratureDeviance(LaplaceDeviance):
             (pull / mass).ravel(),
             in_phi @ (1 / mass),
         )
-        return value - 2 * float(np.log(mass).sum()), gradient
+        return self.trusted(value - 2 * float(np.log(mass).sum()), covariances), gradient

@@ -34,7 +34,7 @@ class Estimate:
     sampling covariance. A linear model has a `sensitivity`, for its df. `runaway` is the direction
     of the coefficients under separation. `is_flat` says that the likelihood cannot tell some
     variances apart, and `is_rough` that rounding may have spoilt the results. `gap` estimates how
-    much further the deviance could fall.
+    much further the deviance could fall. The last two say where Laplace's method had trouble.
     """
 
     parameters: Parameters
@@ -51,6 +51,8 @@ class Estimate:
     is_rough: bool = False
     sensitivity: Sensitivity | None = None
     runaway: Floats | None = None
+    used_expected_curvature: bool = False
+    is_poorly_approximated: bool = False
 
 
 def best_of_starts(

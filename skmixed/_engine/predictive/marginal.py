@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse, special
 
 from skmixed._engine.arrays import Floats, Ints, floats
-from skmixed._engine.families import HAS_DISPERSION, VALUE, log_constant, row_terms
+from skmixed._engine.families import VALUE, row_terms
 from skmixed._engine.predictive import gaussian, rules
 from skmixed._engine.predictive.integrals import Integrals, Offset
 from skmixed._engine.predictive.rules import Rule
@@ -80,24 +80,24 @@ def _free_terms(units: Units, latent: Floats, dispersion: Floats, offset: Offset
     n_draws, count = len(dispersion), int(units.unit.max()) + 1
     total = np.zeros((n_draws, count))
     step = max(1, _HELD // len(latent))
-    for j, (family, link) in enumerate(zip(units.families, units.links, strict=True)):
+    for j, family in enumerate(units.families):
         rows = np.flatnonzero(units.outcome == j)
         columns = units.y, units.size, units.weight
         y, size, weight = (floats(each[rows]) for each in columns)
         free = rows[~latent[rows]]
         observed = [floats(each[free]) for each in columns]
-        terms = np.empty((4, len(free)))
+        terms, loops = np.empty((4, len(free))), family.loops
         for start in range(0, n_draws, step):
             draws = slice(start, start + step)
             phis = dispersion[draws, j].tolist()
-            constants = np.empty((len(phis) if family in HAS_DISPERSION else 1, len(rows)))
+            constants = np.empty((len(phis) if family.dispersion_name else 1, len(rows)))
             for phi, out in zip(phis, constants, strict=False):
-                log_constant(family, phi, y, size, weight, out)
+                row_terms(loops.constant, phi, y, size, weight, y, out[None], 0)
             total[draws] += _sum_by(constants, units.unit[rows], count)
             if len(free):
                 values = floats(offset(draws)[:, free])
                 for phi, eta in zip(phis, values, strict=True):
-                    row_terms(family, link, phi, *observed, eta, terms, 0)
+                    row_terms(loops.terms, phi, *observed, eta, terms, 0)
                     eta[:] = terms[VALUE]
                 total[draws] += _sum_by(values, units.unit[free], count)
     return total

@@ -70,8 +70,8 @@ def _objective(data: Layout, c: int, offset: Floats, phi: Floats, work: Newton) 
         while stop < end and data.outcome[stop] == o:
             stop += 1
         y, size, run = data.y[i:stop], data.size[i:stop], eta[i - row0 :]
-        family, link, weight = data.families[o], data.links[o], data.weight[i:stop]
-        total += row_terms(family, link, phi[o], y, size, weight, run, work.terms, i - row0)
+        address, weight = data.loops[o], data.weight[i:stop]
+        total += row_terms(address, phi[o], y, size, weight, run, work.terms, i - row0)
         i = stop
     return total
 

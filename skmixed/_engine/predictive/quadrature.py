@@ -106,10 +106,8 @@ def _tabulate(
         filled += points
         o = data.outcome[i]
         if i + 1 == end or data.outcome[i + 1] != o or filled + points > batch.shape[1]:
-            family, link, y = data.families[o], data.links[o], batch[1, :filled]
-            row_terms(
-                family, link, phi[o], y, batch[2], batch[3], batch[0], space.terms, filled * 0
-            )
+            address, y = data.loops[o], batch[1, :filled]
+            row_terms(address, phi[o], y, batch[2], batch[3], batch[0], space.terms, filled * 0)
             for first in range(0, filled, points):
                 source = space.terms[VALUE, first:]
                 for n in range(points):

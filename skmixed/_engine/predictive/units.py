@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from skmixed._engine.arrays import Floats, Ints, floats, ints
-from skmixed._engine.families import BINOMIAL, GAUSSIAN
+from skmixed._engine.families import Distribution, addresses, typical_mean
 from skmixed._engine.limits import MAX_JOINT_EFFECTS, MAX_JOINT_VALUES
-from skmixed._engine.links import IDENTITY, LINKS
+from skmixed._engine.links import LINKS
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Units:
     codes : tuple of ndarray of shape (n,)
         Each row's level, or -1 where that factor's effect is not integrated out. One level in
         two units counts as two.
-    families, links : ndarray of shape (outcomes,)
+    families : tuple of Distribution
     """
 
     y: Floats
@@ -39,13 +39,12 @@ class Units:
     unit: Ints
     Z: tuple[Floats, ...]
     codes: tuple[Ints, ...]
-    families: Ints
-    links: Ints
+    families: tuple[Distribution, ...]
 
     @property
     def normal(self) -> bool:
         """Whether the effects' conditional distribution is exactly normal."""
-        return bool(((self.families == GAUSSIAN) & (self.links == IDENTITY)).all())
+        return all(family.is_linear for family in self.families)
 
     def take(self, at: Ints) -> "Units":
         """Return some rows, keeping their units' numbers."""
@@ -113,7 +112,8 @@ class Layout(NamedTuple):
     leaves : ndarray of shape (components + 1,)
         Each component's first leaf.
     k, t : ndarray of shape (components,)
-    families, links : ndarray of shape (outcomes,)
+    loops : ndarray of shape (outcomes,)
+        The address of each family's `terms`.
     collapse : bool
         Whether the effects of a component of one row are replaced by their sum.
     """
@@ -129,8 +129,7 @@ class Layout(NamedTuple):
     leaves: Ints
     k: Ints
     t: Ints
-    families: Ints
-    links: Ints
+    loops: Ints
     collapse: bool
 
     @property
@@ -207,8 +206,7 @@ def arrange(units: Units, *, collapse: bool) -> tuple[Layout, Ints]:
         leaves=ints(np.append(run_starts(component[order][leaf_rows]), len(leaf_rows))),
         k=ints(k),
         t=ints(t),
-        families=ints(units.families),
-        links=ints(units.links),
+        loops=addresses(units.families),
         collapse=collapse,
     )
     return layout, order
@@ -225,11 +223,8 @@ def _check_size(top: Ints, coupling: Ints) -> None:
 
 def _anchors(units: Units) -> Floats:
     anchor = np.zeros(len(units.y))
-    for j, (family, link) in enumerate(zip(units.families, units.links, strict=True)):
+    for j, family in enumerate(units.families):
         at = units.outcome == j
-        y = units.y[at]
-        mean = (
-            (y + 0.5) / (units.size[at] + 1) if family == BINOMIAL else np.abs(y) + 0.5 * (y == 0)
-        )
-        anchor[at] = LINKS[link].forward(mean)
+        mean = typical_mean(family, units.y[at], units.size[at])
+        anchor[at] = LINKS[family.link_code].forward(mean)
     return anchor

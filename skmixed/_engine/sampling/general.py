@@ -5,9 +5,16 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from skmixed._engine import families, links
+from skmixed._engine import links
 from skmixed._engine.arrays import Bools, Floats, Ints, floats, ints
-from skmixed._engine.families import CURVATURE, SCORE
+from skmixed._engine.families import (
+    CURVATURE,
+    SCORE,
+    addresses,
+    at_the_ends,
+    expected_curvature,
+    having,
+)
 from skmixed._engine.likelihood.degeneracy import two_sided_levels
 from skmixed._engine.likelihood.mode import Likelihood, Mode, ModeFinder
 from skmixed._engine.sampling import general_kernel as k
@@ -34,15 +41,16 @@ class GeneralStage(Stage):
         """The responses as the kernel takes them."""
         problem, moving = self.problem, self.space.dispersions[:, 0]
         outcomes = np.zeros((len(problem.families), k.PART + 1), dtype=np.int64)
-        outcomes[:, k.FAMILY], outcomes[:, k.LINK] = problem.families, problem.links
+        outcomes[:, k.TERMS] = addresses(problem.families)
         outcomes[:, k.START], outcomes[:, k.STOP] = problem.starts[:-1], problem.starts[1:]
-        scales = np.isin(problem.families, families.SCALES_WITH_DISPERSION)
+        scales = having(problem.families, "scales_with_dispersion")
         outcomes[:, k.PART] = np.cumsum(scales) * scales
         distinct, count = [np.zeros((3, 0))], 0
         for j in moving:
-            rows = problem.rows[j]
-            # Only a count enters the constant jointly with its dispersion.
-            y = np.ones(rows.stop - rows.start) if scales[j] else problem.y[rows]
+            rows, loops = problem.rows[j], problem.families[j].loops
+            outcomes[j, k.CONSTANT], y = loops.constant, problem.y[rows]
+            if not loops.constant_ties_y_to_phi:
+                y = np.full(len(y), y[0])
             pairs, inverse = np.unique(problem.size[rows] + 1j * y, return_inverse=True)
             distinct.append(
                 np.array([pairs.imag, pairs.real, np.bincount(inverse, problem.weight[rows])])
@@ -150,20 +158,14 @@ class GeneralStage(Stage):
         A zero count has no curvature there, yet the edge pins its mean down.
         """
         problem, weight = self.problem, np.zeros(len(eta))
-        for rows, family, link in zip(problem.rows, problem.families, problem.links, strict=True):
-            is_binomial = family == families.BINOMIAL
-            if family in families.COUNTS and (
-                link == links.IDENTITY or (link == links.LOG and is_binomial)
-            ):
+        for rows, family in zip(problem.rows, problem.families, strict=True):
+            link, size = family.link_code, problem.size[rows]
+            reaches = link == links.IDENTITY or (link == links.LOG and family.is_proportion)
+            if family.discrete and reaches:
                 inside = 0.98 * eta[rows] + 0.02 * eta[rows].mean()
-                mean, slope = links.LINKS[link].inverse(inside), links.LINKS[link].slope(inside)
-                variance = mean * (1 - mean) if is_binomial else mean
-                is_extreme = (problem.y[rows] == 0) | (
-                    is_binomial & (problem.y[rows] == problem.size[rows])
-                )
-                weight[rows] = (
-                    is_extreme * (problem.weight * problem.size)[rows] * slope**2 / variance
-                )
+                is_extreme = np.logical_or(*at_the_ends(family, problem.y[rows], size))
+                weight[rows] = is_extreme * problem.weight[rows]
+                weight[rows] *= expected_curvature(family, inside, size, 0.0)
         return weight
 
     def _rights(self, offset: Floats) -> Floats:

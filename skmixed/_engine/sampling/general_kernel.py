@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skmixed._engine.arrays import Bools, Floats, Ints
-from skmixed._engine.families import CURVATURE, SCORE, log_constant, row_terms
+from skmixed._engine.families import CURVATURE, SCORE, row_terms
 from skmixed._engine.jit import inner, kernel
 from skmixed._engine.linalg.cholesky import apply_root, backward, factorise, forward, undo_backward
 from skmixed._engine.linalg.layout import Blocks, Pattern
@@ -44,8 +44,8 @@ HALF, SPHERICAL, EFFECTS, U, NEW_U, MOMENTUM, FORCE, WORK, N_VECTORS = 0, 2, 4, 
 NOW, LOG_JOINT, LEAP, LEAPS_TUNED, N_AVERAGED, LOG_DET = range(6)
 # LOG_DET is a pair, by the walker's side.
 N_NUMBERS = LOG_DET + 2
-# Columns of `Responses.outcomes`.
-FAMILY, LINK, START, STOP, DISTINCT_START, DISTINCT_STOP, PART = range(7)
+# Columns of `Responses.outcomes`. The first two are the addresses of its family's loops.
+TERMS, CONSTANT, START, STOP, DISTINCT_START, DISTINCT_STOP, PART = range(7)
 # After the four rows of `row_terms`.
 ETA = 4
 
@@ -120,9 +120,10 @@ def _refactor(model: General, walker: Walker, side: int) -> float:
             for i in range(len(flat)):
                 flat[i] += scale * model.parts[part, i]
         low, high = outcomes[j, DISTINCT_START], outcomes[j, DISTINCT_STOP]
-        y, size, weight = distinct[0][low:high], distinct[1][low:high], distinct[2][low:high]
-        scratch = model.terms[1 - int(model.numbers[NOW]), ETA]
-        total += log_constant(outcomes[j, FAMILY], phi[j], y, size, weight, scratch)
+        if high > low:
+            y, size, weight = distinct[0][low:high], distinct[1][low:high], distinct[2][low:high]
+            scratch = model.terms[1 - int(model.numbers[NOW])]
+            total += row_terms(outcomes[j, CONSTANT], phi[j], y, size, weight, y, scratch, low * 0)
     logdet = factorise(
         s, model.products, root, model.prior, 1.0, model.factors[side], np.bool_(True)
     )
@@ -149,8 +150,8 @@ def _locate(model: General, walker: Walker, side: int, u: Floats) -> float:
     for j in range(len(outcomes)):
         low, high = outcomes[j, START], outcomes[j, STOP]
         y, size, weight = data[0][low:high], data[1][low:high], data[2][low:high]
-        family, link, phi = outcomes[j, FAMILY], outcomes[j, LINK], walker.phis[side, j]
-        total += row_terms(family, link, phi, y, size, weight, terms[ETA][low:high], terms, low)
+        address, phi = outcomes[j, TERMS], walker.phis[side, j]
+        total += row_terms(address, phi, y, size, weight, terms[ETA][low:high], terms, low)
     for i in range(q):
         total -= 0.5 * v[i] * v[i]
     for i in range(s.p):

@@ -7,8 +7,6 @@ from scipy import special
 from scipy.interpolate import PchipInterpolator
 
 from skmixed._engine.arrays import Floats
-from skmixed._engine.families import GAUSSIAN
-from skmixed._engine.links import IDENTITY
 from skmixed._engine.sampling.mixture import mixture_quantiles
 from skmixed._results.fitted import MixedFit
 from skmixed._results.prediction.given import Evidence
@@ -60,7 +58,7 @@ def intervals(
                 each = each._replace(variance=own + error[at, None, None])
             if not observation:
                 out[at, j] = np.sort(in_range(family, _quantiles(each, levels), each.mean), axis=1)
-            elif (family.code, family.link_code) == (GAUSSIAN, IDENTITY):
+            elif family.is_linear:
                 noise = each.dispersion[:, None] / each.rows.size[:, None, None]
                 total = noise if each.variance is None else noise + each.variance
                 out[at, j] = _quantiles(each._replace(variance=total), levels)

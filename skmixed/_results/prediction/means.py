@@ -3,7 +3,6 @@
 import numpy as np
 
 from skmixed._engine.arrays import Floats
-from skmixed._engine.families import BINOMIAL
 from skmixed._engine.links import IDENTITY, INVERSE, LOG
 from skmixed._engine.predictive.averages import draw_average, normal_average
 from skmixed._results.fitted import MixedFit
@@ -25,7 +24,11 @@ def mean_response(
     out = rows.blank()
     for part in alike(rows):
         j, first = part.outcome[0], part.take(slice(1))
-        link, averaged, given = part.links[j], first.uses(AVERAGED)[0], first.uses(GIVEN)[0]
+        link, averaged, given = (
+            part.families[j].link_code,
+            first.uses(AVERAGED)[0],
+            first.uses(GIVEN)[0],
+        )
         if link == INVERSE and averaged:
             _check_no_variance(fit, part)
         if link == IDENTITY and not given:
@@ -44,7 +47,7 @@ def mean_response(
                     out[each.rows.position, j] = _pool(each, link, event, median)
             else:
                 _refined_means(fit, part, link, event, out[:, j])
-        if part.families[j] == BINOMIAL and link in (IDENTITY, LOG):
+        if part.families[j].is_proportion and link in (IDENTITY, LOG):
             out[:, j] = np.clip(out[:, j], 0.0, 1.0)
     return out
 

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import special
 
 from skmixed._engine.arrays import Floats, Ints
-from skmixed._engine.families import BINOMIAL, GAUSSIAN
 from skmixed._engine.links import IDENTITY, INVERSE, LOG, SQRT
 from skmixed.families import Family
 
@@ -23,18 +22,18 @@ _TINY, _HUGE = 1e-150, 1e150
 def in_range(family: Family, eta: Floats, typical: Floats) -> Floats:
     """Return the means for eta (n, ...), held to what the family and link allow.
 
-    `typical` (n, ...) tells the side of the inverse link's pole that a Gaussian mean lies on.
+    `typical` (n, ...) tells the side of the inverse link's pole that a signed mean lies on.
     """
     link = family.link_code
-    if link == INVERSE and family.code == GAUSSIAN:
+    if link == INVERSE and family.mean_range[0] < 0:
         side = np.where(typical.reshape(len(eta), -1).mean(axis=1, keepdims=True) < 0, -1.0, 1.0)
         return side / np.maximum(side * eta, _TINY)
     if link in (INVERSE, SQRT):
         eta = np.maximum(eta, _TINY)
     mean = family.link_function.inverse(eta)
-    if family.code == GAUSSIAN:
+    if family.mean_range[0] < 0:
         return mean if link == IDENTITY else np.minimum(mean, _HUGE)
-    return np.clip(mean, 0.0, 1.0) if family.code == BINOMIAL else np.clip(mean, _TINY, _HUGE)
+    return np.clip(mean, 0.0, 1.0) if family.is_proportion else np.clip(mean, _TINY, _HUGE)
 
 
 class Predictive(NamedTuple):
@@ -67,7 +66,7 @@ def response_quantile(rows: Predictive, level: float) -> Floats:
     if len(size) > _ROWS:
         parts = [rows.take(slice(start, start + _ROWS)) for start in range(0, len(size), _ROWS)]
         return np.concatenate([response_quantile(part, level) for part in parts])
-    target, trials = special.ndtri(level), size if family.code == BINOMIAL else np.ones(len(size))
+    target, trials = special.ndtri(level), size if family.is_proportion else np.ones(len(size))
     scores = np.tile([0.0, -target if family.link_code == INVERSE else target], (len(size), 1))
     centre, outer = in_range(family, _interpolate(knots, scores), knots).T
     noise = np.sqrt(family.variance(np.minimum(centre, 1e100), phis[0]) / size)
@@ -81,7 +80,7 @@ def response_quantile(rows: Predictive, level: float) -> Floats:
     if family.discrete:
         step = np.ceil(trials * np.maximum(noise, 0.05 * outer))
         return _root(excess, np.floor(trials * outer), np.maximum(step, 1.0), whole=True)
-    if family.code == GAUSSIAN:
+    if family.mean_range[0] < 0:
         return _root(excess, outer, np.maximum(noise, 1e-6 * np.abs(outer)), whole=False)
     step = np.clip(noise / centre, 1e-6, 1.0)
     return np.exp(np.minimum(_root(in_logs, np.log(outer), step, whole=False), 700))
@@ -114,7 +113,7 @@ def _cumulative(rows: Predictive, y: Floats) -> Floats:
     """
     family, knots, shifts, size, phis, shares = rows
     link, mean = family.link_function, y
-    if family.code == BINOMIAL:
+    if family.discrete and family.is_proportion:
         mean = (np.clip(y, 0, size - 1) + 1) / (size + 1)
     elif family.discrete:
         mean = np.maximum(y, 0) + 1
@@ -155,12 +154,14 @@ def _root(
         low, high = ends[:, at]
         open_ended = np.isinf(high - low)
         close = high - low <= np.maximum(1e-12 * np.abs(x[at]), 1.0 if whole else 1e-9 * step[at])
-        done = close if whole else close | (np.abs(value) < 1e-7)
+        # Beyond 1e12, whole numbers lie too close to be told apart.
+        is_hit = (np.abs(value) < 1e-7) & ((np.abs(x[at]) > 1e12) | (not whole))
+        done = close | is_hit
         with np.errstate(invalid="ignore"):
             between = low + (high - low) * values[0, at] / (values[0, at] - values[1, at])
             between = np.clip(np.round(between), low + 1, high - 1) if whole else between
         onward = np.where(open_ended, x[at] + np.where(side, -step[at], step[at]), between)
-        x[at] = np.where(done, high if whole else x[at], onward)
+        x[at] = np.where(done, np.where(is_hit | (not whole), x[at], high + 0.0), onward)
         step[at] *= np.where(open_ended, 3.0, 1.0)
         at = at[~done & (np.abs(x[at]) < _HUGE**2)]
         if not len(at):

@@ -12,6 +12,7 @@ from skmixed._design.groups import GroupSpec, learn_groups
 from skmixed._design.messages import warn
 from skmixed._design.spec import DesignSpec
 from skmixed._engine.arrays import Bools, Floats, Ints
+from skmixed._engine.families import Distribution
 from skmixed._engine.links import IDENTITY, UNIT_FREE
 from skmixed._engine.predictive.units import Units
 
@@ -41,7 +42,7 @@ class Rows:
         Where the exposure is zero, so that the response is surely 0. These have no entry.
     impossible : ndarray
         Input rows that have a response above 0 all the same.
-    families, links : ndarray of shape (outcomes,)
+    families : tuple of Distribution
     """
 
     position: Ints
@@ -59,8 +60,7 @@ class Rows:
     inestimable: Bools
     unexposed: Bools
     impossible: Ints
-    families: Ints
-    links: Ints
+    families: tuple[Distribution, ...]
 
     def __len__(self) -> int:
         return len(self.y)
@@ -110,7 +110,7 @@ class Rows:
             for codes, sources in zip(self.codes, self.sources, strict=True)
         )
         observed = self.y, self.size, self.weight, self.outcome
-        return Units(*observed, unit, self.Z, codes, self.families, self.links)
+        return Units(*observed, unit, self.Z, codes, self.families)
 
     def blank(self, *shape: int) -> Floats:
         """Return NaN of shape (input rows, outcomes, ...), with 0 where there is no exposure."""
@@ -267,7 +267,6 @@ def _read(
         unexposed=unexposed.reshape(count, n).T,
         impossible=(unexposed & (problem.y > 0)).reshape(count, n).any(axis=0).nonzero()[0],
         families=problem.families,
-        links=problem.links,
     )
     return rows.where(usable)
 

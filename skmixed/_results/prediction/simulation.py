@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from skmixed._engine.arrays import Floats, Ints
-from skmixed._engine.families import GAUSSIAN
 from skmixed._engine.links import INVERSE
 from skmixed._results.fitted import MixedFit
 from skmixed._results.prediction.draws import Draws, add_effects, by_level, take
@@ -40,7 +39,7 @@ def simulate(
         eta = _predictor(draws, rows, evidence, rng)
         for j, family in enumerate(families):
             at = np.flatnonzero(rows.outcome == j)
-            if (family.code, family.link_code) == (GAUSSIAN, INVERSE):
+            if family.link_code == INVERSE and family.mean_range[0] < 0:
                 mean = 1 / eta[at]
             else:
                 mean = in_range(family, eta[at], eta[at])

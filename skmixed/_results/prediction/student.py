@@ -73,7 +73,7 @@ def effect_reaches(fit: MixedFit, inference: Inference, f: int, tail: float) -> 
     X = np.broadcast_to(0.0, (n, fit.parameters.coef.shape[1]))
     for a, term in enumerate(np.eye(k)):
         factors[f] = Factor(np.arange(n), np.tile(term, (n, 1)), n, (k,))
-        problem = Problem(none, X, none, none, none, tuple(factors), none, none, none, none)
+        problem = Problem.of_design(X, factors)
         variance, derivatives = inference.variance(problem, known)
         df = np.maximum(degrees_of_freedom(variance, derivatives), LEAST_DF)
         out[:, a] = -special.stdtrit(df, tail) * np.sqrt(variance)
@@ -86,8 +86,7 @@ def as_problem(fit: MixedFit, rows: Rows) -> Problem:
         Factor(codes, Z, len(effects), (Z.shape[1],))
         for codes, Z, effects in zip(rows.codes, rows.Z, fit.effects, strict=True)
     )
-    none = np.zeros(0)
-    return Problem(none, rows.X, none, none, none, factors, none, none, none, none)
+    return Problem.of_design(rows.X, factors)
 
 
 def with_given(fit: MixedFit, rows: Rows, evidence: Evidence, parameters: Parameters) -> Problem:

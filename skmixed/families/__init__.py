@@ -1,0 +1,84 @@
+"""Response distributions. Pass one, or its name, as an estimator's `family`."""
+
+import copy
+from typing import Any
+
+from skmixed.families._base import LINK_CODES, Family, depth
+from skmixed.families._continuous import Exponential, Gamma, Gaussian, InverseGaussian
+from skmixed.families._counts import Bernoulli, Binomial, NegativeBinomial, Poisson
+
+__all__ = [
+    "Bernoulli",
+    "Binomial",
+    "Exponential",
+    "Family",
+    "Gamma",
+    "Gaussian",
+    "InverseGaussian",
+    "NegativeBinomial",
+    "Poisson",
+]
+
+for _name in __all__:
+    # Saved models name the class by its module.
+    globals()[_name].__module__ = __name__
+
+BY_NAME = {globals()[name].name: globals()[name] for name in __all__ if name != "Family"}
+_METHODS = ("log_density", "variance", "sample", "cdf")
+
+
+def resolve_family(family: Any, link: Any = None) -> Family:
+    """Return a family with its link set, from an estimator's `family` and `link`."""
+    if isinstance(family, str) and family in BY_NAME:
+        family = BY_NAME[family]()
+    if not isinstance(family, Family) or type(family) is Family:
+        raise ValueError(
+            f"family must be one of {', '.join(map(repr, BY_NAME))}, or an object from "
+            f"skmixed.families; got {family!r}."
+        )
+    if type(family) not in BY_NAME.values():
+        _check_subclass(family)
+    own = getattr(family, "link", None)
+    if link is not None and own is not None and link != own:
+        raise ValueError(f"link={link!r} contradicts family={family!r}. Give the link once.")
+    link = family.link_name if link is None else link
+    if not isinstance(link, str) or link not in family.links:
+        raise ValueError(
+            f"The {family.name} family takes the links {', '.join(map(repr, family.links))}; "
+            f"got link={link!r}."
+        )
+    family = copy.deepcopy(family)
+    family.link = link
+    return family
+
+
+def _check_subclass(family: Family) -> None:
+    """Refuse a user's family that is incomplete, or a part of which the fit would ignore."""
+    kind = type(family)
+    lacking = [name for name in ("name", "links") if not hasattr(kind, name)]
+    lacking += [name for name in _METHODS if getattr(kind, name) is getattr(Family, name)]
+    if lacking:
+        raise ValueError(
+            f"The family {kind.__name__} must define {', '.join(lacking)}. See the docstring of "
+            "skmixed.families.Family."
+        )
+    if kind.__mro__[depth(kind, "log_density")] in BY_NAME.values():
+        own = [name for name in vars(family) if name != "link"]
+        own += [
+            name
+            for name in ("variance", "code", "logpdf", "logpmf")
+            if hasattr(kind, name) and kind.__mro__[depth(kind, name)] not in BY_NAME.values()
+        ]
+        if own:
+            raise ValueError(
+                f"The family {kind.__name__} has its own {', '.join(own)}, which the fit would "
+                "ignore, as it uses only the inherited log_density. Define log_density too."
+            )
+    choices = {"dispersion_name": (None, "sd", "shape"), "size_name": (None, "trials", "precision")}
+    for name, allowed in (choices | {"links": tuple(LINK_CODES)}).items():
+        values = family.links if name == "links" else [getattr(family, name)]
+        if any(value not in allowed for value in values):
+            raise ValueError(
+                f"{kind.__name__}.{name} is {getattr(family, name)!r}, but may hold only "
+                f"{', '.join(map(repr, allowed))}."
+            )

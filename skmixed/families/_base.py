@@ -1,0 +1,199 @@
+"""The base class of response distributions."""
+
+import functools
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from skmixed._engine.arrays import Bools, Floats, Ints
+from skmixed._engine.families import Loops, trace
+from skmixed._engine.links import IDENTITY, LINKS, Link
+
+LINK_CODES = {link.name: code for code, link in enumerate(LINKS)}
+# What is true of one density, and must not pass to a subclass that has another.
+_OF_THE_DENSITY = ("_shortcut", "is_normal", "scales_with_dispersion", "special_case_of")
+
+
+class Family(BaseEstimator):
+    """A response distribution with its link.
+
+    To define one, subclass this, set `name`, `links` and whichever other attributes apply, and
+    write `log_density`, `variance`, `sample` and `cdf`. In those methods, `mean` is per trial for a
+    binomial response, `size` is the trials or the precision, and `dispersion` is sigma^2 or
+    1/shape (1 for a family without one).
+
+    Parameters
+    ----------
+    link : str, optional
+        One of the family's `links`; the first is the default.
+
+    Attributes
+    ----------
+    name : str
+    links : tuple of str
+        Some of "identity", "log", "logit", "probit", "cloglog", "inverse" and "sqrt".
+    mean_range : tuple of float
+        The open interval in which the mean lies.
+    discrete : bool
+        Whether the responses are whole numbers.
+    support : str
+        The possible responses in words, for the error that `check_response` raises.
+    dispersion_name : {None, "sd", "shape"}
+        Whether a dispersion is estimated, and how the summary reports it: as its square root,
+        which is in the response's units, or as its reciprocal.
+    dispersion_power : float
+        For a "shape": the power of the response's unit that the dispersion is in.
+    size_name : {None, "trials", "precision"}
+        The estimator's parameter that gives each row's size.
+    dispersion_may_vanish : bool
+        Whether a dispersion of 0 is an ordinary model, as the Poisson is for the negative binomial.
+    scales_with_dispersion : bool
+        Whether the terms of `log_density` that hold the mean are minus half a deviance, divided by
+        the dispersion. Samplers then mix faster.
+    is_normal : bool
+        Whether the responses are normal, so that an identity link has closed forms.
+    special_case_of : tuple of str
+        The names of the families that a likelihood-ratio test may compare this one with.
+    """
+
+    name: ClassVar[str]
+    links: ClassVar[tuple[str, ...]]
+    mean_range: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
+    discrete: ClassVar[bool] = False
+    support: ClassVar[str] = "finite numbers"
+    dispersion_name: ClassVar[str | None] = None
+    dispersion_power: ClassVar[float] = 0.0
+    size_name: ClassVar[str | None] = None
+    dispersion_may_vanish: ClassVar[bool] = False
+    scales_with_dispersion: ClassVar[bool] = False
+    is_normal: ClassVar[bool] = False
+    special_case_of: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self, link: str | None = None) -> None:
+        self.link = link
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in _OF_THE_DENSITY:
+            if depth(cls, name) > depth(cls, "log_density"):
+                setattr(cls, name, getattr(Family, name))
+
+    def _settings(self) -> dict[str, Any]:
+        return vars(self) | {"link": self.link_name}
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, type(self)):
+            return False
+        return (self.name, self._settings()) == (other.name, other._settings())
+
+    def __hash__(self) -> int:
+        return hash((self.name, self.link_name))
+
+    # Unlike scikit-learn's, this state carries no version to warn of.
+    def __getstate__(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__ = dict(state)
+
+    @property
+    def link_name(self) -> str:
+        """The link in use."""
+        return getattr(self, "link", None) or self.links[0]
+
+    @property
+    def link_code(self) -> int:
+        """The link's code in the kernels."""
+        return LINK_CODES[self.link_name]
+
+    @property
+    def link_function(self) -> Link:
+        """The link's `forward`, `inverse` and `slope` functions."""
+        return LINKS[self.link_code]
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the responses are normal about the linear predictor."""
+        return self.is_normal and self.link_code == IDENTITY
+
+    @property
+    def is_proportion(self) -> bool:
+        """Whether the mean lies between 0 and 1."""
+        return tuple(self.mean_range) == (0, 1)
+
+    @property
+    def loops(self) -> Loops:
+        """The compiled derivatives of `log_density`, which the fits use."""
+        if type(self).__module__.startswith("skmixed."):
+            return _built_in_loops(type(self), self.link_name)  # type: ignore[arg-type]
+        try:
+            return trace(self, keep=False)
+        except TypeError as error:
+            raise ValueError(
+                f"{type(self).__name__}.log_density cannot be differentiated: {error}."
+            ) from error
+
+    def log_density(self, y: Any, mean: Any, size: Any, dispersion: Any) -> Any:
+        """Return the log density of y, with all its constants.
+
+        Write it for arrays, with arithmetic, `np.where` and the usual functions of NumPy and
+        `scipy.special`. The fits call it with symbols, and compile it with its exact derivatives.
+        """
+        raise NotImplementedError
+
+    def _shortcut(self, y: Any, mean: Any, size: Any, dispersion: Any) -> tuple[Any, Any] | None:
+        """Return a condition, and a quicker form of `log_density` that is accurate under it."""
+        return None
+
+    def variance(self, mean: Floats, dispersion: Any = 1.0) -> Floats:
+        """Return the variance of a response of size 1."""
+        raise NotImplementedError
+
+    def sample(self, mean: Floats, size: Any, dispersion: Any, rng: np.random.Generator) -> Floats:
+        """Draw one response for each mean."""
+        raise NotImplementedError
+
+    def cdf(self, y: Floats, mean: Floats, size: Any, dispersion: Any) -> Floats:
+        """Return the probability of a response of at most y."""
+        raise NotImplementedError
+
+    def _possible(self, y: Floats, size: Floats) -> Bools:
+        """Mark the responses that have a density, under a mean inside the range."""
+        low, high = self.mean_range
+        mean = np.full(len(y), np.clip(0.5, low + 0.25 * min(high - low, 1), high - 1e-3))
+        with np.errstate(all="ignore"):
+            density = self.log_density(y, mean, size, 1.0)
+        return np.isfinite(y) & (density > -np.inf) & ((y == np.round(y)) | (not self.discrete))
+
+    def check_response(self, y: Floats, size: Floats, name: str, rows: Ints | None = None) -> None:
+        """Refuse a response that this family cannot give. NaN passes.
+
+        Parameters
+        ----------
+        y, size : ndarray of shape (n,)
+            The responses, and their trials or precisions.
+        name : str
+            The response's name, for the message.
+        rows : ndarray of shape (n,), optional
+            Each value's position in the caller's data.
+        """
+        bad = np.flatnonzero(~(self._possible(y, size) | np.isnan(y) | np.isnan(size)))
+        if len(bad):
+            at = bad[0]
+            trials = f" of {size[at]:g} trials" if self.size_name == "trials" else ""
+            raise ValueError(
+                f"The {self.name} family needs {self.support}, but the response {name!r} is "
+                f"{y[at]:.10g}{trials} in row {at if rows is None else rows[at]} (counting from 0; "
+                f"{len(bad)} such rows). Correct the data, or choose another family."
+            )
+
+
+def depth(kind: type, name: str) -> int:
+    """Return how far up a class's ancestors an attribute is defined."""
+    return next(i for i, each in enumerate(kind.__mro__) if name in vars(each))
+
+
+@functools.cache
+def _built_in_loops(kind: type[Family], link: str) -> Loops:
+    return trace(kind(link), keep=True)

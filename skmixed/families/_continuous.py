@@ -1,0 +1,132 @@
+"""Families of continuous responses.
+
+Each density is its value where the mean equals y, less a term that vanishes there. So no large
+numbers cancel, however small the dispersion.
+"""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from skmixed._engine.arrays import Bools, Floats
+from skmixed._engine.densities.special import LOG_2PI
+from skmixed._engine.densities.symbolic import exp_remainder, stirling_error
+from skmixed.families._base import Family
+
+
+class Gaussian(Family):
+    """Normal responses: Var = sigma^2 / precision.
+
+    Parameters
+    ----------
+    link : {"identity", "log", "inverse", "sqrt"}, default="identity"
+    """
+
+    name, links = "gaussian", ("identity", "log", "inverse", "sqrt")
+    dispersion_name, size_name = "sd", "precision"
+    is_normal = scales_with_dispersion = True
+
+    def log_density(self, y: Any, mean: Any, size: Any, dispersion: Any) -> Any:
+        """Return the log density of y."""
+        precision = size / dispersion
+        return 0.5 * (np.log(precision) - LOG_2PI) - 0.5 * precision * (y - mean) ** 2
+
+    def variance(self, mean: Floats, dispersion: Any = 1.0) -> Floats:
+        """Return sigma^2."""
+        return dispersion * np.ones_like(mean)
+
+    def sample(self, mean: Floats, size: Any, dispersion: Any, rng: np.random.Generator) -> Floats:
+        """Draw one response for each mean."""
+        return rng.normal(mean, np.sqrt(dispersion / size))
+
+    def cdf(self, y: Floats, mean: Floats, size: Any, dispersion: Any) -> Floats:
+        """Return the probability of a response of at most y."""
+        return special.ndtr((y - mean) * np.sqrt(size / dispersion))
+
+    def _possible(self, y: Floats, size: Floats) -> Bools:
+        return np.isfinite(y)
+
+
+class Gamma(Family):
+    """Positive responses: Var = mu^2 / (shape x precision).
+
+    Parameters
+    ----------
+    link : {"log", "inverse", "identity", "sqrt"}, default="log"
+    """
+
+    name, links = "gamma", ("log", "inverse", "identity", "sqrt")
+    dispersion_name: ClassVar[str | None] = "shape"
+    size_name: ClassVar[str | None] = "precision"
+    support, mean_range = "numbers above 0", (0.0, np.inf)
+    scales_with_dispersion = True
+
+    def log_density(self, y: Any, mean: Any, size: Any, dispersion: Any) -> Any:
+        """Return the log density of y."""
+        shape = size / dispersion
+        at_y = 0.5 * (np.log(shape) - LOG_2PI) - stirling_error(shape) - np.log(y)
+        return at_y - shape * exp_remainder(np.log(y) - np.log(mean))
+
+    def variance(self, mean: Floats, dispersion: Any = 1.0) -> Floats:
+        """Return mu^2 / shape."""
+        return dispersion * mean**2
+
+    def sample(self, mean: Floats, size: Any, dispersion: Any, rng: np.random.Generator) -> Floats:
+        """Draw one response for each mean."""
+        return rng.gamma(size / dispersion, mean * dispersion / size)
+
+    def cdf(self, y: Floats, mean: Floats, size: Any, dispersion: Any) -> Floats:
+        """Return the probability of a response of at most y."""
+        with np.errstate(over="ignore"):
+            return special.gammainc(size / dispersion, np.maximum(y, 0) / mean * size / dispersion)
+
+    def _possible(self, y: Floats, size: Floats) -> Bools:
+        return y > 0
+
+
+class Exponential(Gamma):
+    """Waiting times: gamma with shape 1.
+
+    Parameters
+    ----------
+    link : {"log", "inverse", "identity", "sqrt"}, default="log"
+    """
+
+    name, dispersion_name, size_name = "exponential", None, None
+    special_case_of = ("gamma",)
+    scales_with_dispersion = False
+
+
+class InverseGaussian(Gamma):
+    """Positive, strongly skewed responses: Var = mu^3 / (shape x precision).
+
+    Parameters
+    ----------
+    link : {"log", "inverse", "identity", "sqrt"}, default="log"
+    """
+
+    name, scales_with_dispersion, dispersion_power = "inverse_gaussian", True, -1.0
+
+    def log_density(self, y: Any, mean: Any, size: Any, dispersion: Any) -> Any:
+        """Return the log density of y."""
+        shape = size / dispersion
+        at_y = 0.5 * (np.log(shape) - LOG_2PI) - 1.5 * np.log(y)
+        return at_y - 0.5 * shape / y * (y / mean - 1) ** 2
+
+    def variance(self, mean: Floats, dispersion: Any = 1.0) -> Floats:
+        """Return mu^3 / shape."""
+        return dispersion * mean**3
+
+    def sample(self, mean: Floats, size: Any, dispersion: Any, rng: np.random.Generator) -> Floats:
+        """Draw one response for each mean."""
+        return rng.wald(mean, size / dispersion)
+
+    def cdf(self, y: Floats, mean: Floats, size: Any, dispersion: Any) -> Floats:
+        """Return the probability of a response of at most y."""
+        y = np.maximum(y, 1e-300)
+        scale = np.sqrt(size / dispersion / 2) / np.sqrt(y)
+        # The usual second term, exp(2 shape / mu) Phi(-...), without its overflow.
+        with np.errstate(over="ignore"):
+            below, above = scale * (y / mean - 1), scale * (y / mean + 1)
+            return 0.5 * (special.erfc(-below) + np.exp(-(below**2)) * special.erfcx(above))
