@@ -10,6 +10,7 @@ from skmixed._engine.likelihood import degeneracy
 from skmixed._engine.likelihood.fit import CONVERGED
 from skmixed._engine.likelihood.linear import RESIDUAL_FLOOR
 from skmixed._engine.likelihood.mode import CoefPrior, fit_fixed
+from skmixed._engine.likelihood.search import Estimate
 from skmixed._engine.problem import Problem
 from skmixed._engine.standardise import Standardised, is_linear
 
@@ -47,6 +48,62 @@ def check_resolution(scaled: Standardised, dispersion: Floats) -> None:
     share = np.median(dispersion) / scaled.dispersion_units[0]
     # The floor must not bias the variance, nor rounding shake the log posterior.
     if share < max(300 * RESIDUAL_FLOOR, 1e-15 * scaled.problem.weight.sum()):
+        warn(
+            "The residual sd is so small beside the group effects that rounding may have spoilt "
+            "the draws. Use MixedRegressor, which keeps its digits on such data, or average the "
+            "rows within each cell.",
+            ConvergenceWarning,
+        )
+
+
+def warn_of_peaks() -> None:
+    """Warn that the draws may be divided wrongly among the posterior's peaks."""
+    warn(
+        "The priors conflict with the data, so the posterior has several peaks, and the chains "
+        "could not weigh them reliably against each other. Check that prior, coef_prior and "
+        "dispersion_prior are stated in the data's units, widen them, or leave them as None.",
+        ConvergenceWarning,
+    )
+
+
+def _separation(spec: DesignSpec, problem: Problem, direction: Floats) -> str:
+    spread = problem.X.std(axis=0)
+    share = np.abs(direction) * spread if (direction * spread).any() else np.abs(direction)
+    terms = listing(np.array(spec.coef_names, dtype=object)[share > 0.01 * share.max()])
+    return f"Separation: {terms} can predict some responses perfectly"
+
+
+def _pure_factors(spec: DesignSpec, problem: Problem, found: Estimate) -> list[str]:
+    """Return the factors with a variance although no level has both kinds of response."""
+    if len(problem.families) > 1 or not problem.families[0].is_proportion:
+        return []
+    rows = np.ones(len(problem.y), dtype=bool)
+    return [
+        labels.name
+        for labels, factor, root in zip(
+            spec.factors, problem.factors, found.parameters.roots, strict=True
+        )
+        if root.any() and not degeneracy.two_sided_levels(problem, factor, rows).any()
+    ]
+
+
+def judge_maximum(spec: DesignSpec, problem: Problem, found: Estimate) -> str:
+    """Warn of whatever is wrong with a likelihood fit, and return its status in a few words."""
+    if found.runaway is not None:
+        warn(
+            f"{_separation(spec, problem, found.runaway)}, so the likelihood has no maximum and "
+            "these coefficients and their errors mean nothing. Put a prior on them, with a "
+            "Bayesian estimator and coef_prior=Normal(), or drop the term."
+        )
+        return "NO MAXIMUM: some responses are predicted perfectly (separation)"
+    if found.is_exact:
+        warn(
+            "The model fits the response exactly, up to rounding, so there is no residual variance "
+            "to estimate, and the errors and log-likelihood mean nothing. Check for duplicated "
+            "rows, a predictor computed from the response, or too many random effects."
+        )
+        return "NO MAXIMUM: the model fits the response exactly"
+    if found.is_rough:
         remedy = (
             "The exact method for such data cannot take this many crossed or nested effects. "
             "Average the rows within each cell, or drop a factor."

@@ -69,7 +69,7 @@ def effect_reaches(fit: MixedFit, inference: Inference, f: int, tail: float) -> 
     n, k = fit.effects[f].shape
     factors = [Factor(np.zeros(n, int), np.zeros((n, e.shape[1])), 0, ()) for e in fit.effects]
     known = [np.full(n, each == f) for each in range(len(factors))]
-    none, out = np.zeros(0), np.empty((n, k))
+    out = np.empty((n, k))
     X = np.broadcast_to(0.0, (n, fit.parameters.coef.shape[1]))
     for a, term in enumerate(np.eye(k)):
         factors[f] = Factor(np.arange(n), np.tile(term, (n, 1)), n, (k,))
