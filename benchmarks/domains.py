@@ -24,13 +24,13 @@ import pandas as pd
 from scipy import stats
 
 from skmixed import DomainNestedRegressor
-from skmixed._engine.domains.chain import DomainChain, DomainPriors, starting_point
-from skmixed._engine.domains.layout import make_layout
-from skmixed._engine.domains.patterns import summarise
 from skmixed._engine.sampling.chains import Settings, sample
 from skmixed._engine.sampling.mixing import mixing
-from skmixed._estimators.domains_priors import default_prior
-from skmixed._results.domains_checks import separate_regressions
+from skmixed._models.domains.checks import separate_regressions
+from skmixed._models.domains.engine.chain import DomainChain, DomainPriors, starting_point
+from skmixed._models.domains.engine.layout import make_layout
+from skmixed._models.domains.engine.patterns import summarise
+from skmixed._models.domains.priors import default_prior
 from skmixed.datasets import load_holzinger
 from skmixed.priors import HuangWand, InverseGamma
 from skmixed.priors._base import prior_table

@@ -3,7 +3,7 @@
 import sys
 import warnings
 
-from tests import extended
+from tests.models.mixed import extended
 
 COUNTS = (1e2, 3e4, 1e6, 1e9, 1e12, 1e15)
 # Family, link, mean or trials, the dispersion's coefficient of variation, and the groups' sd.

@@ -25,11 +25,11 @@ from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
 
 from skmixed import MeasurementErrorSplineRegressor
-from skmixed._engine.measurement_error.sampler import sample_posterior
 from skmixed._engine.sampling.chains import Settings
+from skmixed._models.measurement_error.engine.sampler import sample_posterior
 from skmixed.datasets import load_davis
 from skmixed.priors import InverseGamma
-from tests import measurement_error_cases as cases
+from tests.models.measurement_error import cases
 
 # The design and figures of Ries, Carriquiry & Shook (2018), from their 2017 draft and code.
 FORMULAS = ["y1 ~ me(w1) + male + bmi + age", "y2 ~ me(w2) + male + bmi + age"]

@@ -46,12 +46,11 @@ def largest_z(design, file, text, replacement):
             shutil.copytree(
                 ROOT / package, Path(folder, package), ignore=shutil.ignore_patterns("__pycache__")
             )
-        path = Path(folder, "skmixed/_engine/sampling", file)
+        path = Path(folder, "skmixed/_models/mixed/engine/sampling", file)
         assert text in path.read_text(), f"{file} no longer holds {text!r}"
         path.write_text(path.read_text().replace(text, replacement))
-        code = (
-            f"from tests.joint_distribution import largest_z\nprint(largest_z({design!r}, 12_000))"
-        )
+        code = "from tests.models.mixed.joint_distribution import largest_z\n"
+        code += f"print(largest_z({design!r}, 12_000))"
         environment = os.environ | {"PYTHONPATH": folder, "NUMBA_CACHE_DIR": folder}
         return float(
             subprocess.check_output([sys.executable, "-c", code], cwd=folder, env=environment)

@@ -12,8 +12,8 @@ import numpy as np
 
 from skmixed import BayesianMixedRegressor, MixedRegressor
 from skmixed._engine.links import LOG
-from skmixed._engine.predictive.averages import normal_average
-from skmixed._results.prediction.mixtures import mixtures
+from skmixed._models.mixed.engine.predictive.averages import normal_average
+from skmixed._models.mixed.prediction.mixtures import mixtures
 from skmixed.datasets import load_contraception, load_epil, load_sleepstudy
 
 CASES = {

@@ -1,18 +1,18 @@
 """Mixed models as scikit-learn estimators."""
 
-from skmixed._estimators.domains import DomainNestedRegressor
-from skmixed._estimators.dropout import DoublyRobustRegressor
-from skmixed._estimators.implied import implied_correlations
-from skmixed._estimators.measurement_error import MeasurementErrorSplineRegressor
-from skmixed._estimators.mixed import (
+from skmixed._models.domains.estimator import DomainNestedRegressor
+from skmixed._models.dropout.estimator import DoublyRobustRegressor
+from skmixed._models.measurement_error.estimator import MeasurementErrorSplineRegressor
+from skmixed._models.mixed.implied import implied_correlations
+from skmixed._models.mixed.multivariate import (
+    BayesianMultivariateMixedRegressor,
+    MultivariateMixedRegressor,
+)
+from skmixed._models.mixed.univariate import (
     BayesianMixedClassifier,
     BayesianMixedRegressor,
     MixedClassifier,
     MixedRegressor,
-)
-from skmixed._estimators.multivariate import (
-    BayesianMultivariateMixedRegressor,
-    MultivariateMixedRegressor,
 )
 
 __all__ = [

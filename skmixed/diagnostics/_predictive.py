@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmixed._design.arguments import check_count, seed_sequence, tail_probability
-from skmixed._design.units import read_levels
+from skmixed._core.base import SamplerMixin
 from skmixed._engine.arrays import Bools, Floats
-from skmixed._estimators.base import SamplerMixin
-from skmixed._estimators.fitting import MixedModel
+from skmixed._formula.arguments import check_count, seed_sequence, tail_probability
+from skmixed._formula.units import read_levels
+from skmixed._models.mixed.fitting import MixedModel
 from skmixed.metrics._fitted import fitted_model, model_data
 
 _HELD = 10_000_000

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from skmixed._design.messages import listing, warn
+from skmixed._core.tables import draws_array
 from skmixed._engine.arrays import Floats, Ints
-from skmixed._results.tables import draws_array
+from skmixed._formula.messages import listing, warn
 from skmixed.metrics._fitted import fitted_sampler
 
 # Burn-in lasts until the two-state chain is this close to its stationary distribution.

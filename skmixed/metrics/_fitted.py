@@ -4,8 +4,8 @@ from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
-from skmixed._design.frame import as_table, read_weights, repeated_rows
-from skmixed._estimators.base import SamplerMixin
+from skmixed._core.base import SamplerMixin
+from skmixed._formula.frame import as_table, read_weights, repeated_rows
 from skmixed.metrics._pipelines import final_step, model_inputs, model_predictors, take_rows
 
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from sklearn.compose import TransformedTargetRegressor
 
-from skmixed._design.frame import as_table, repeated_rows
-from skmixed._design.messages import warn
 from skmixed._engine.arrays import Floats, Ints
 from skmixed._engine.limits import MAX_REPEATED_ROWS
+from skmixed._formula.frame import as_table, repeated_rows
+from skmixed._formula.messages import warn
 from skmixed.metrics._pipelines import take_rows
 
 

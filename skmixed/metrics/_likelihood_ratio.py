@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 from scipy import special
 
-from skmixed._design.arguments import check_flag
-from skmixed._design.messages import warn
-from skmixed._design.spec import DesignSpec
-from skmixed._estimators.fitting import LikelihoodModel
+from skmixed._formula.arguments import check_flag
+from skmixed._formula.messages import warn
+from skmixed._models.mixed.design.spec import DesignSpec
+from skmixed._models.mixed.fitting import LikelihoodModel
 from skmixed.metrics._fitted import fitted_model
 from skmixed.metrics._nesting import doubts, same_fixed_part
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 from sklearn import get_config
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skmixed._design.frame import as_table, read_weights
+from skmixed._formula.frame import as_table, read_weights
 from skmixed.metrics._fitted import innermost, model_data
 from skmixed.metrics._held_out import check_by, check_has_density, log_jacobians, score_rows
 

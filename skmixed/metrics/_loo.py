@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from skmixed._design.arguments import check_flag
-from skmixed._design.messages import listing, warn
-from skmixed._design.units import read_units
+from skmixed._core import export
+from skmixed._core.tables import draws_array
 from skmixed._engine.arrays import Floats, spaced
-from skmixed._estimators import export
-from skmixed._estimators.fitting import BayesianModel
-from skmixed._results.prediction.rows import AVERAGED
-from skmixed._results.tables import draws_array
+from skmixed._formula.arguments import check_flag
+from skmixed._formula.messages import listing, warn
+from skmixed._formula.units import read_units
+from skmixed._models.mixed.fitting import BayesianModel
+from skmixed._models.mixed.prediction.rows import AVERAGED
 from skmixed.metrics._fitted import fitted_sampler, model_data
 from skmixed.metrics._held_out import check_by, log_jacobians
 from skmixed.metrics._pipelines import take_rows

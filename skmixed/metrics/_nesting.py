@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator
 from itertools import combinations, permutations
 from typing import NamedTuple
 
-from skmixed._design.messages import listing
-from skmixed._design.outcome import OutcomeSpec
-from skmixed._design.spec import DesignSpec, FactorSpec
-from skmixed._design.syntax import called, parse, walk
-from skmixed._design.terms import TermsSpec
-from skmixed._engine.problem import block_slices
+from skmixed._formula.messages import listing
+from skmixed._formula.syntax import called, parse, walk
+from skmixed._formula.terms import TermsSpec
+from skmixed._models.mixed.design.outcome import OutcomeSpec
+from skmixed._models.mixed.design.spec import DesignSpec, FactorSpec
+from skmixed._models.mixed.engine.problem import block_slices
 
 _LINEAR = ("scale", "center", "standardize")
 _WITH_LINEAR_PART = ("poly", "bs", "ns", "cr")

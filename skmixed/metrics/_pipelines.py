@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from sklearn.pipeline import Pipeline
 
-from skmixed._design.formula import parse_formula
-from skmixed._design.frame import as_frame, as_table, has_names
 from skmixed._engine.arrays import Ints
+from skmixed._formula.formula import parse_formula
+from skmixed._formula.frame import as_frame, as_table, has_names
 
 
 def final_step(estimator: Any) -> Any:

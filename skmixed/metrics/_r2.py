@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from skmixed._engine.arrays import Floats, spaced
-from skmixed._engine.parameters import Parameters
-from skmixed._engine.predictive.averages import normal_average
-from skmixed._engine.predictive.bases import triangle
-from skmixed._estimators.fitting import MixedModel
-from skmixed._results.prediction.draws import Draws, take
-from skmixed._results.prediction.rows import Rows
+from skmixed._models.mixed.engine.parameters import Parameters
+from skmixed._models.mixed.engine.predictive.averages import normal_average
+from skmixed._models.mixed.engine.predictive.bases import triangle
+from skmixed._models.mixed.fitting import MixedModel
+from skmixed._models.mixed.prediction.draws import Draws, take
+from skmixed._models.mixed.prediction.rows import Rows
 from skmixed.families import Family
 from skmixed.metrics._fitted import fitted_model, model_data
 

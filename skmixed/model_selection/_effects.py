@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmixed._design.labels import match_levels
-from skmixed._design.messages import listing
-from skmixed._design.units import read_levels
 from skmixed._engine.arrays import Floats
+from skmixed._formula.labels import match_levels
+from skmixed._formula.messages import listing
+from skmixed._formula.units import read_levels
 
 
 class StudyError(ValueError):

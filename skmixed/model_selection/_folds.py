@@ -11,12 +11,12 @@ import pandas as pd
 from sklearn.base import clone, is_classifier
 from sklearn.model_selection import check_cv
 
-from skmixed._design.arguments import check_count
-from skmixed._design.frame import as_frame, as_table, read_weights
-from skmixed._design.messages import warn
-from skmixed._design.scales import Scale
-from skmixed._design.units import read_levels
+from skmixed._core.scales import Scale
 from skmixed._engine.arrays import Bools, Floats, Ints
+from skmixed._formula.arguments import check_count
+from skmixed._formula.frame import as_frame, as_table, read_weights
+from skmixed._formula.messages import warn
+from skmixed._formula.units import read_levels
 from skmixed.metrics._held_out import log_jacobians, score_rows
 from skmixed.metrics._pipelines import final_step, model_inputs, take_rows
 from skmixed.model_selection._candidates import configured, fit_model

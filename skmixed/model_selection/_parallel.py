@@ -12,9 +12,9 @@ import joblib
 import sklearn
 from sklearn.exceptions import ConvergenceWarning
 
-from skmixed._design.messages import listing, warn
+from skmixed._core.prior_conflicts import OPENING as CONFLICT
 from skmixed._engine.threads import one_blas_thread
-from skmixed._estimators.prior_conflicts import OPENING as CONFLICT
+from skmixed._formula.messages import listing, warn
 
 T = TypeVar("T")
 Notice: TypeAlias = tuple[type[Warning], str]

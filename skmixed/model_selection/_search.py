@@ -12,10 +12,10 @@ from sklearn.utils import get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
-from skmixed._design.arguments import check_flag, check_option, seed_sequence
-from skmixed._design.messages import listing, warn
-from skmixed._estimators.base import MAX_R_HAT, Estimator, atomic
-from skmixed._results.report import Report
+from skmixed._core.base import MAX_R_HAT, Estimator, atomic
+from skmixed._core.report import Report
+from skmixed._formula.arguments import check_flag, check_option, seed_sequence
+from skmixed._formula.messages import listing, warn
 from skmixed.metrics._held_out import check_by, check_has_density
 from skmixed.metrics._pipelines import (
     final_step,

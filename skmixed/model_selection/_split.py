@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
-from skmixed._design.arguments import check_count, check_flag, check_option, seed_sequence
-from skmixed._design.units import read_levels
 from skmixed._engine.arrays import Floats, Ints
+from skmixed._formula.arguments import check_count, check_flag, check_option, seed_sequence
+from skmixed._formula.units import read_levels
 
 HOLDOUTS = ("groups", "rows")
 

@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
-from skmixed._design.arguments import (
+from skmixed._core import tables
+from skmixed._engine.arrays import Floats
+from skmixed._formula.arguments import (
     as_pair,
     check_count,
     check_option,
     seed_sequence,
     tail_probability,
 )
-from skmixed._design.frame import as_frame
-from skmixed._design.messages import listing, warn
-from skmixed._engine.arrays import Floats
-from skmixed._results import tables
+from skmixed._formula.frame import as_frame
+from skmixed._formula.messages import listing, warn
 from skmixed.metrics._pipelines import final_step
 from skmixed.model_selection import _candidates as candidates
 from skmixed.model_selection import _parallel

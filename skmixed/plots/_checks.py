@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from skmixed._design.arguments import check_option, seed_sequence
-from skmixed._design.messages import warn
+from skmixed._core.base import Estimator
 from skmixed._engine.arrays import Floats
-from skmixed._estimators.base import Estimator
-from skmixed._estimators.fitting import MixedModel
-from skmixed._results.prediction.draws import centre
-from skmixed._results.prediction.quantiles import in_range
-from skmixed._results.prediction.rows import AVERAGED
+from skmixed._formula.arguments import check_option, seed_sequence
+from skmixed._formula.messages import warn
+from skmixed._models.mixed.fitting import MixedModel
+from skmixed._models.mixed.prediction.draws import centre
+from skmixed._models.mixed.prediction.quantiles import in_range
+from skmixed._models.mixed.prediction.rows import AVERAGED
 from skmixed.diagnostics._predictive import Replication, tail_share
 from skmixed.metrics._fitted import fitted_model, model_data
 from skmixed.plots import _style as style

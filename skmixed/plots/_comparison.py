@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skmixed._estimators.base import MAX_R_HAT
+from skmixed._core.base import MAX_R_HAT
 from skmixed.model_selection import PriorSearchCV
 from skmixed.plots import _style as style
 

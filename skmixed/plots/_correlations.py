@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmixed._estimators.correlations import CorrelationMixin
+from skmixed._models.mixed.correlations import CorrelationMixin
 from skmixed.metrics._fitted import fitted_model
 from skmixed.plots import _style as style
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from skmixed._design.domains import EXPOSURE
-from skmixed._estimators.domains import DomainNestedRegressor
-from skmixed._results.tables import draws_table
+from skmixed._core.tables import draws_table
+from skmixed._models.domains.design import EXPOSURE
+from skmixed._models.domains.estimator import DomainNestedRegressor
 from skmixed.metrics._fitted import fitted_model
 from skmixed.plots import _style as style
 

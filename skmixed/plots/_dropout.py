@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from skmixed._estimators.dropout import DoublyRobustRegressor
+from skmixed._models.dropout.estimator import DoublyRobustRegressor
 from skmixed.metrics._fitted import fitted_model
 from skmixed.plots import _style as style
 

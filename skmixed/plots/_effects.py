@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from skmixed._design.arguments import tail_probability
+from skmixed._core.base import Estimator
 from skmixed._engine.arrays import Floats
-from skmixed._estimators.base import Estimator
-from skmixed._estimators.fitting import MixedModel
-from skmixed._results.prediction.student import effect_reaches
+from skmixed._formula.arguments import tail_probability
+from skmixed._models.mixed.fitting import MixedModel
+from skmixed._models.mixed.prediction.student import effect_reaches
 from skmixed.metrics._fitted import fitted_model
 from skmixed.plots import _style as style
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from skmixed._design.measurement_error import CHEAP, GOLD
-from skmixed._design.measurement_error_persons import read_persons
-from skmixed._design.messages import listing
-from skmixed._estimators.measurement_error import MeasurementErrorSplineRegressor
+from skmixed._formula.messages import listing
+from skmixed._models.measurement_error.design.persons import read_persons
+from skmixed._models.measurement_error.design.spec import CHEAP, GOLD
+from skmixed._models.measurement_error.estimator import MeasurementErrorSplineRegressor
 from skmixed.metrics._fitted import fitted_model
 from skmixed.plots import _style as style
 

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from skmixed._design.messages import listing
+from skmixed._core.tables import draws_array
 from skmixed._engine.arrays import Floats
-from skmixed._engine.problem import block_slices
 from skmixed._engine.sampling.mixing import mixing
-from skmixed._estimators.domains import DomainNestedRegressor
-from skmixed._estimators.fitting import BayesianModel
-from skmixed._results.log_prior import listed
-from skmixed._results.mixed import variance_rows
-from skmixed._results.tables import draws_array
+from skmixed._formula.messages import listing
+from skmixed._models.domains.estimator import DomainNestedRegressor
+from skmixed._models.mixed.engine.problem import block_slices
+from skmixed._models.mixed.fitting import BayesianModel
+from skmixed._models.mixed.results.log_prior import listed
+from skmixed._models.mixed.results.summary import variance_rows
 from skmixed.metrics._fitted import fitted_model, fitted_sampler
 from skmixed.plots import _style as style
 

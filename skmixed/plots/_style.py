@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from skmixed._design.messages import listing
 from skmixed._extras import require
+from skmixed._formula.messages import listing
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart. Its yellow is too pale.
 BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"

@@ -5,8 +5,8 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from skmixed._core import samples
 from skmixed._engine.limits import MAX_SAMPLED_VALUES
-from skmixed._results import samples
 from tests.contract import cases
 from tests.contract.cases import each, trial
 from tests.contract.test_limits import assert_refused

@@ -89,7 +89,7 @@ def test_the_digest_covers_every_kernel_and_no_estimator():
         if numba.extending.is_jitted(value)
     }
     assert with_kernels and with_kernels <= found
-    assert not [name for name in found if name.startswith(("skmixed._estimators", "skmixed.plots"))]
+    assert not [name for name in found if name.startswith(("skmixed._core", "skmixed.plots"))]
 
 
 @pytest.fixture

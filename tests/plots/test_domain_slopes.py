@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from sklearn.linear_model import LinearRegression
 
 from skmixed.plots import plot_domain_slopes
-from tests.domain_cases import OUTCOMES, estimator, fitted, simulate
+from tests.models.domains.cases import OUTCOMES, estimator, fitted, simulate
 
 
 def test_points_sit_on_their_labelled_rows_on_the_standardised_scale():

@@ -6,7 +6,7 @@ import pytest
 
 from skmixed import MeasurementErrorSplineRegressor as Model
 from skmixed.plots import plot_curve, plot_latent_density
-from tests.measurement_error_cases import simulate
+from tests.models.measurement_error.cases import simulate
 
 mpl.use("Agg")
 from matplotlib import pyplot

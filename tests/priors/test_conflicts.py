@@ -13,8 +13,8 @@ from skmixed import (
     BayesianMultivariateMixedRegressor,
     MeasurementErrorSplineRegressor,
 )
+from skmixed._core import prior_conflicts
 from skmixed._engine.priors import PriorTable
-from skmixed._estimators import prior_conflicts
 from skmixed.datasets import load_sleepstudy
 from skmixed.model_selection import PriorSearchCV
 from skmixed.priors import (
@@ -26,7 +26,8 @@ from skmixed.priors import (
     MatrixF,
     Normal,
 )
-from tests import domain_cases, measurement_error_cases
+from tests.models.domains import cases as domain_cases
+from tests.models.measurement_error import cases as measurement_error_cases
 
 SLEEP, LINE = load_sleepstudy(), "Reaction ~ Days + (Days | Subject)"
 SHORT = {"n_chains": 2, "n_draws": 300, "random_state": 0}

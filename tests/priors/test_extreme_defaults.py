@@ -7,7 +7,8 @@ from scipy import special
 
 from skmixed import BayesianMixedRegressor, MeasurementErrorSplineRegressor, MixedRegressor
 from skmixed.priors import Normal
-from tests import domain_cases, measurement_error_cases
+from tests.models.domains import cases as domain_cases
+from tests.models.measurement_error import cases as measurement_error_cases
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed")
 SHORT = {"n_chains": 2, "n_draws": 400, "random_state": 0}

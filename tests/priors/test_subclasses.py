@@ -6,7 +6,8 @@ import pytest
 from skmixed import BayesianMixedRegressor, MeasurementErrorSplineRegressor
 from skmixed.datasets import load_cbpp, load_sleepstudy
 from skmixed.priors import Flat, HuangWand, InverseGamma, Jeffreys, Normal
-from tests import domain_cases, measurement_error_cases
+from tests.models.domains import cases as domain_cases
+from tests.models.measurement_error import cases as measurement_error_cases
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed", "ignore:A prior confl")
 SHORT = {"n_chains": 1, "n_draws": 60, "n_warmup": 100, "random_state": 0}

@@ -16,7 +16,7 @@ import pytest
 
 import skmixed
 from skmixed import families, priors
-from skmixed._estimators import saving
+from skmixed._core import saving
 from tests.release import public_api
 from tests.release.save_models import CASES, SAVED, fit, fitted_attributes, results
 
@@ -121,7 +121,7 @@ def test_every_prior_and_family_pickles_under_its_public_name():
 
 def test_the_search_for_private_names_finds_them():
     found = private_names(pickle.dumps([saving.load, saving.dump, pd.Series([1.0])]))
-    assert {"skmixed._estimators.saving.load", "skmixed._estimators.saving.dump"} < found
+    assert {"skmixed._core.saving.load", "skmixed._core.saving.dump"} < found
 
 
 def restored(state):

@@ -1,1 +1,1 @@
-"""The chain runner that serves every sampler, and the mixed models' samplers."""
+"""The chain runner, and what it needs to adapt and judge chains."""

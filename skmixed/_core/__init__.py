@@ -1,0 +1,1 @@
+"""What every estimator shares: the fitting sequence, saving, printing and tables."""

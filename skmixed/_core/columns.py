@@ -1,0 +1,104 @@
+"""A fit as seen from the columns of X: their own coefficients, or how much each one matters."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from skmixed._engine.arrays import Floats
+from skmixed._formula.names import column_of
+from skmixed._formula.syntax import parse, walk
+from skmixed._formula.terms import TermsSpec
+from skmixed._models.mixed.design.spec import DesignSpec
+from skmixed._models.mixed.engine.problem import Problem
+from skmixed._models.mixed.results.fitted import MixedFit
+
+
+def plain_columns(terms: TermsSpec) -> list[str | None]:
+    """Return the column of X that each design column but the intercept is, or else None."""
+    nodes = [None if each.levels is not None else parse(each.expression) for each in terms.inputs]
+    names = [node.value if node and node.kind == "name" else None for node in nodes]
+    return [names[pairs[0][0]] if len(pairs) == 1 else None for pairs in terms.products if pairs]
+
+
+def in_order(
+    coef: Floats, columns: Sequence[str | None], read: Iterable[str], inputs: Sequence[str]
+) -> Floats | None:
+    """Return coefficients in the order of the inputs, if their `columns` are the inputs; else None.
+
+    An input that the design has `read`, but dropped as aliased, gets 0.
+    """
+    place: dict[str | None, int] = {name: j for j, name in enumerate(inputs)}
+    if not set(columns) <= place.keys() <= set(read):
+        return None
+    ordered = np.zeros((*coef.shape[:-1], len(inputs)))
+    ordered[..., [place[name] for name in columns]] = coef
+    return ordered
+
+
+def readers(terms: TermsSpec) -> dict[str, list[int]]:
+    """Return the design columns that read each column of X."""
+    known, reads = set(terms.variables), []
+    for each in terms.inputs:
+        nodes = (n for n in walk(parse(each.expression)) if n.kind in ("name", "string"))
+        reads.append({pair[0] for n in nodes if (pair := column_of(n.value, known, {}))})
+    found: dict[str, list[int]] = {}
+    for column, pairs in enumerate(terms.products):
+        for name in {name for i, _ in pairs for name in reads[i]}:
+            found.setdefault(name, []).append(column)
+    return found
+
+
+def variances(
+    terms: TermsSpec,
+    X: Floats,
+    coef: Floats,
+    weights: Floats | None = None,
+    others: Mapping[str, Floats] | None = None,
+) -> dict[str, float]:
+    """Return the variance over rows of the terms that read each column, with its `others`."""
+    columns, others, found = readers(terms), others or {}, {}
+    shares = np.full(len(X), 1 / len(X)) if weights is None else weights / weights.sum()
+    for name in dict.fromkeys([*columns, *others]):
+        own = columns.get(name, [])
+        part = X[:, own] @ coef[own] + others.get(name, 0.0)
+        found[name] = float(np.mean(shares @ (part - shares @ part) ** 2))
+    return found
+
+
+def pooled(outcomes: Sequence[Mapping[str, float]]) -> dict[str, float]:
+    """Return each column's mean variance over the outcomes."""
+    names = dict.fromkeys(name for each in outcomes for name in each)
+    return {name: sum(each.get(name, 0.0) for each in outcomes) / len(outcomes) for name in names}
+
+
+def mixed_variances(spec: DesignSpec, problem: Problem, fit: MixedFit) -> dict[str, float]:
+    """Return `variances` with the offsets and group effects; several outcomes are standardised."""
+    found, coef = [], fit.parameters.coef.mean(axis=0)
+    for j, (part, rows, own) in enumerate(
+        zip(spec.parts, problem.rows, problem.columns, strict=True)
+    ):
+        X, weights, offset = problem.X[rows, own], problem.weight[rows], problem.offset[rows]
+        others = {name: offset for each in part.offsets for name in each.variables}
+        for learned, factor, effects in zip(
+            spec.factors, problem.factors, fit.effects, strict=True
+        ):
+            if j not in learned.outcomes:
+                continue
+            Z, b = factor.Z[rows], effects[factor.codes[rows]]
+            for name in learned.groups.columns:
+                others[name] = others.get(name, 0.0) + np.einsum("nk,nk->n", Z, b)
+            for k, (outcome, term, column) in enumerate(learned.sources):
+                for name, at in readers(part.random[term]).items() if outcome == j else ():
+                    if column in at:
+                        # Uncentred, a slope would count what the group's intercept takes back.
+                        slope = Z[:, k] - np.average(Z[:, k], weights=weights)
+                        others[name] = others.get(name, 0.0) + slope * b[:, k]
+        unit = 1.0
+        if len(spec.parts) > 1:
+            y = problem.y[rows] / (problem.size[rows] if part.family.size_name == "trials" else 1)
+            eta = np.atleast_1d(np.average(X @ coef[own] + offset, weights=weights))
+            spread = np.average((y - np.average(y, weights=weights)) ** 2, weights=weights)
+            unit = float(part.family.link_function.slope(eta)[0] ** 2 / spread) if spread else 0.0
+        each = variances(part.fixed, X, coef[own], weights, others)
+        found.append({name: unit * value for name, value in each.items()})
+    return pooled(found)

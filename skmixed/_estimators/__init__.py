@@ -1,1 +1,0 @@
-"""One thin module per model, on one shared fitting sequence."""

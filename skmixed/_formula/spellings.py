@@ -1,0 +1,148 @@
+"""One label in several spellings: what text means, and the warnings about doubtful labels."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+import pandas as pd
+
+from skmixed._formula.messages import listing, warn
+
+PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?")
+# R writes the identifier 100000 as 1e+05.
+_WHOLE = re.compile(r"([+-]?\d{1,300})(\.0*)?|\d(\.\d+)?[eE]\+\d\d")
+_INTERVAL = re.compile(r"([\[(])([^,]+),([^,]+)([\])])")
+_WEEK = re.compile(r"\d{4}-\d\d-\d\d/\d{4}-\d\d-\d\d")
+_CLOSED = {"(]": "right", "[)": "left", "[]": "both", "()": "neither"}
+# As pandas, polars and Arrow write them to a text file.
+_TIMES = {
+    pd.Timestamp: re.compile(r"\d{4}-\d\d-\d\d([T ]\s*\d.*| [A-Z]{3})?"),
+    pd.Period: re.compile(r"\d{4}(-\d\d|Q[1-4])"),
+    pd.Timedelta: re.compile(r"-?\d+ days?(,? \+?\d\d?:[\d:.]+)?|-?P(\d+D|(\d+D)?T[\d.HMS]+)"),
+}
+# "Na", "Nat" and "none" are left out: an element, a name, and a usual level of a treatment.
+_MISSING = re.compile(
+    r"NA|na|nan|NaN|NAN|NaT|None|\\N|[.?*\-\u2013\u2014]*"
+    r"|(?i:n/a|n\.a\.?|<na>|\(?null\)?|missing|#(n/a|div/0!|value!|ref!|num!|null!|name\?))"
+)
+
+
+def meaning(label: Any) -> Any:
+    """Return the value that a label has in common with its form in a text file.
+
+    That is a number, a truth value, a date, a period, a duration or an interval; else the label.
+    """
+    if isinstance(label, pd.Period):
+        return meaning(str(label))
+    if isinstance(label, pd.Timestamp) and label.tzinfo is not None:
+        # In the hour that repeats each autumn, equal times in two zones have unequal hashes.
+        return label.tz_convert("UTC")
+    if not isinstance(label, str):
+        return label
+    text = label.strip()
+    if text[:1].isalpha() and text[0] != "P":
+        return {"true": True, "false": False}.get(text.lower(), label)
+    if whole := _WHOLE.fullmatch(text):
+        return int(whole[1]) if whole[1] else float(text)
+    if PLAIN_NUMBER.fullmatch(text):
+        return float(text)
+    with suppress(ValueError, TypeError, OverflowError):
+        if ends := _INTERVAL.fullmatch(text):
+            left, right = (
+                float(end) if end.strip(" -") == "inf" else meaning(end) for end in ends.group(2, 3)
+            )
+            return pd.Interval(left, right, _CLOSED[ends[1] + ends[4]])
+        if _WEEK.fullmatch(text):
+            return pd.Interval(*map(pd.Timestamp, text.split("/")), closed="both")
+        for kind, pattern in _TIMES.items():
+            if pattern.fullmatch(text):
+                return kind(text)
+    return label
+
+
+def text_meaning(text: str) -> Any:
+    """Return what two texts must share to be one label. "1.1" and "1.10" may well differ."""
+    if not PLAIN_NUMBER.fullmatch(text.strip()):
+        return meaning(text)
+    if "+" in text[1:] and _WHOLE.fullmatch(text) and float(text).is_integer():
+        return str(int(float(text)))
+    return re.sub(r"\.00?$", "", text)
+
+
+def _visible(text: str) -> str:
+    """Return the text as a reader sees it."""
+    if not text.isascii():
+        shown = (each for each in text if unicodedata.category(each) != "Cf")
+        text = unicodedata.normalize("NFKC", "".join(shown))
+    return " ".join(text.split())
+
+
+def _fold(text: str) -> Any:
+    """Return what labels that look alike have in common."""
+    text = _visible(text)
+    value = meaning(text)
+    is_text = isinstance(value, str) or (type(value) is float and not _WHOLE.fullmatch(text))
+    return text.casefold() if is_text else value
+
+
+def _difference(pairs: Iterable[tuple[str, str]]) -> tuple[str, bool]:
+    """Say how the labels of each pair differ, and whether only their escapes would show it."""
+    others = [(a, b) for a, b in pairs if a.strip().casefold() != b.strip().casefold()]
+    if not others:
+        return "case or outer spaces", False
+    if all(_visible(a).casefold() == _visible(b).casefold() for a, b in others):
+        return "spaces, invisible characters or Unicode form", True
+    return "how one value is written", False
+
+
+def _shown(labels: Iterable[str], escaped: bool) -> str:
+    text = listing(labels, 8)
+    return text.encode("ascii", "backslashreplace").decode() if escaped else text
+
+
+def warn_if_doubtful(name: str, levels: list[Any]) -> None:
+    """Warn of labels that may stand for missing, and of those that look like one label."""
+    if not levels or not isinstance(levels[0], str):
+        return
+    if marks := _missing_marks(levels):
+        warn(
+            f"{name!r} has the label {listing(marks)}, which is kept as a level of its own. If it "
+            "means missing, replace it with NaN, or name it in read_csv's na_values."
+        )
+    first: dict[Any, str] = {}
+    pairs = [
+        (seen, each) for each in levels if (seen := first.setdefault(_fold(each), each)) != each
+    ]
+    if pairs:
+        difference, escaped = _difference(pairs)
+        alike = dict.fromkeys(each for pair in pairs for each in pair)
+        warn(
+            f"{name!r} has labels that differ only by {difference}, and are kept apart: "
+            f"{_shown(alike, escaped)}. If they are the same, give them one spelling, with "
+            ".replace() or .str.normalize('NFKC').str.split().str.join(' ').str.lower()."
+        )
+
+
+def _missing_marks(levels: list[str]) -> list[str]:
+    marks = [each for each in levels if _MISSING.fullmatch(_visible(each))]
+    # Beside "+", "-" is a sign; beside "Mild", "None" is a word.
+    if "-" in marks and "+" in levels:
+        marks.remove("-")
+    if "None" in marks and any(re.match("[A-Z][a-z]", each) for each in {*levels} - {*marks}):
+        marks.remove("None")
+    return marks
+
+
+def near_misses(unseen: list[Any], known: list[Any], whose: str = "training") -> str:
+    """Describe the unseen labels that look like known ones; "" if there are none."""
+    if not (unseen and known and isinstance(unseen[0], str)):
+        return ""
+    folded = {_fold(each) if isinstance(each, str) else meaning(each): each for each in known}
+    pairs = [(each, str(folded[key])) for each in unseen if (key := _fold(each)) in folded]
+    if not pairs:
+        return ""
+    difference, escaped = _difference(pairs)
+    ours, theirs = (_shown(side, escaped) for side in zip(*pairs, strict=True))
+    return f"differ only by {difference} from {whose} labels: {ours} against {theirs}"

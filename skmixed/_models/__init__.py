@@ -1,0 +1,1 @@
+"""One folder for each model: its design, engine, priors, results and estimator."""

@@ -1,0 +1,1 @@
+"""Outcomes nested in domains."""

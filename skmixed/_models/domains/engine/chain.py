@@ -1,0 +1,152 @@
+"""One chain of the collapsed sampler."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skmixed._engine.arrays import Floats, Ints
+from skmixed._engine.jit import kernel
+from skmixed._engine.priors import PriorTable
+from skmixed._models.domains.engine.coefficients import (
+    CoefficientSpace,
+    add_pattern,
+    begin_system,
+    coefficient_space,
+    update_coefficients,
+)
+from skmixed._models.domains.engine.layout import Layout
+from skmixed._models.domains.engine.patterns import (
+    CellSpace,
+    Patterns,
+    cell_space,
+    complete_products,
+)
+from skmixed._models.domains.engine.variances import (
+    VarianceSpace,
+    invert,
+    update_variances,
+    variance_space,
+)
+
+
+class DomainPriors(NamedTuple):
+    """The priors, in the order of a draw."""
+
+    means: Floats  # normal priors of the coefficients and of each m; unused where shrunk or pooled
+    precisions: Floats
+    table: PriorTable
+    rows: Ints  # each variance's row of the table, or -1 if the model lacks it
+
+
+class Workspace(NamedTuple):
+    """Everything that a sweep overwrites, other than the draw."""
+
+    b: Floats  # (P, J)
+    precision: Floats  # (J, J)
+    products: Floats  # the patterns' cross-products, with the drawn cells
+    cells: CellSpace
+    coefficients: CoefficientSpace
+    variances: VarianceSpace
+
+
+@kernel
+def _advance(
+    layout: Layout,
+    data: Patterns,
+    priors: DomainPriors,
+    state: Floats,
+    space: Workspace,
+    out: Floats,
+    thin: int,
+    rng: np.random.Generator,
+) -> bool:
+    """Write `state` to each row of `out` after `thin` sweeps; False if a matrix was singular."""
+    n = len(layout.group)
+    first_variance = n + layout.n_shrunk * len(layout.upper)
+    n_slope = 2 * layout.n_shrunk
+    coefficients, uppers = state[:n], state[n:first_variance]
+    slope_variances = state[first_variance : first_variance + n_slope]
+    variances = state[first_variance + n_slope :]
+    b, precision, products = space.b, space.precision, space.products
+    for row in range(len(out)):
+        for step in range(thin * data.n_passes):
+            begin_system(space.coefficients.system, layout.n_free, priors.means, priors.precisions)
+            for p in range(len(data.counts)):
+                invert(layout.domain, variances, data.present[p], precision, space.variances)
+                if step % data.n_passes == 0 and data.first_block[p] < data.first_block[p + 1]:
+                    complete_products(data, p, precision, b, products[p], space.cells, rng)
+                add_pattern(layout, precision, products[p], space.coefficients)
+            if not update_coefficients(
+                layout,
+                coefficients,
+                uppers,
+                slope_variances,
+                priors.means,
+                priors.precisions,
+                priors.table,
+                priors.rows,
+                space.coefficients,
+                rng,
+            ):
+                return False
+            for k in range(b.shape[0]):
+                for j in range(b.shape[1]):
+                    b[k, j] = coefficients[layout.position[k, j]]
+            update_variances(
+                layout.domain,
+                data,
+                products,
+                b,
+                variances,
+                priors.table,
+                priors.rows[n_slope:],
+                space.variances,
+                rng,
+            )
+        for i in range(len(state)):
+            out[row, i] = state[i]
+    return True
+
+
+def starting_point(layout: Layout, rng: np.random.Generator) -> Floats:
+    """Return zero coefficients, and variances scattered about values that suit unit variance."""
+    n_outcomes = len(layout.domain)
+    typical = np.repeat([0.01, 0.2, 0.5], [2 * layout.n_shrunk, 1 + layout.n_domains, n_outcomes])
+    variances = typical * np.exp(rng.uniform(-1, 1, len(typical))) * layout.has_variance()
+    return np.concatenate([np.zeros(layout.sections()[2].start), variances])
+
+
+class DomainChain:
+    """A chain that begins at `state`, a draw as `Layout` describes it."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        data: Patterns,
+        priors: DomainPriors,
+        state: Floats,
+        rng: np.random.Generator,
+    ) -> None:
+        self.layout, self.data, self.priors, self.state, self.rng = layout, data, priors, state, rng
+        n_outcomes = len(layout.domain)
+        self.space = Workspace(
+            b=state[layout.position],
+            precision=np.zeros((n_outcomes, n_outcomes)),
+            products=data.products.copy(),
+            cells=cell_space(data),
+            coefficients=coefficient_space(layout),
+            variances=variance_space(layout, len(data.counts)),
+        )
+
+    def advance(self, out: Floats, first: int, thin: int) -> None:
+        """Fill each row of `out` with the state after `thin` more sweeps."""
+        sound = _advance(
+            self.layout, self.data, self.priors, self.state, self.space, out, thin, self.rng
+        )
+        self.priors.table.check()
+        if not sound or np.isnan(self.state).any():
+            raise ValueError(
+                "The posterior is improper, or nearly so: the data and priors do not determine "
+                "some coefficient or variance. Look for outcomes that copy one another or that "
+                "the predictors fit exactly, or return to the default priors."
+            )

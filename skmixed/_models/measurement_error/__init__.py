@@ -1,0 +1,1 @@
+"""Splines of predictors that are measured with error."""

@@ -1,0 +1,1 @@
+"""From formulas and long data to persons' measures."""

@@ -1,0 +1,459 @@
+"""What a fitted measurement-error model does with new rows."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted
+
+from skmixed._core.samples import check_samples, gathered
+from skmixed._core.scales import ScoredResponse
+from skmixed._engine.arrays import Bools, Floats, Ints, spaced
+from skmixed._formula.arguments import check_option, seed_sequence, tail_probability
+from skmixed._formula.frame import Table, as_table, has_names, label_rows, read_weights
+from skmixed._formula.units import is_auto, read_units
+from skmixed._models.measurement_error import prediction, results
+from skmixed._models.measurement_error.design.persons import History, read_history, read_persons
+from skmixed._models.measurement_error.design.spec import CHEAP, GOLD, MeasureRows, SplineSpec
+from skmixed._models.measurement_error.engine.sampler import SplinePosterior
+from skmixed._models.measurement_error.prediction import Sample
+
+# Evenly spaced draws bound the work for each person.
+_DRAWS = 1_000
+
+
+class SplineMethods:
+    """The predictive methods of `MeasurementErrorSplineRegressor`."""
+
+    _context: Any
+    draws_: pd.DataFrame
+    n_features_in_: int
+    _spec: SplineSpec
+    _posterior: SplinePosterior
+    _invertible: Bools
+    _log_priors: Floats
+
+    def curve(self, x: Any = None, level: float = 0.95) -> dict[str, pd.DataFrame]:
+        """Return the left side's mean at true values `x`, with covariates at their training means.
+
+        Parameters
+        ----------
+        x : array-like or dict, optional
+            True values, or ``{me column: values}``. The default is a grid over the range of the
+            persons' mean gold standards. Beyond that range the curve is a straight line.
+        level : float, default=0.95
+            The probability inside the pointwise band.
+
+        Returns
+        -------
+        dict of DataFrame
+            For each ``me()`` column: `estimate`, `se`, `lower` and `upper`, indexed by `x`.
+        """
+        check_is_fitted(self)
+        spec, draws = self._spec, self._posterior.draws
+        points = results.read_points(spec, draws, x, margin=0.0).items()
+        return {at.name: results.curve_table(spec, draws, q, at, level) for q, at in points}
+
+    def latent_density(self, x: Any = None, level: float = 0.95) -> dict[str, pd.DataFrame]:
+        """Return the population density of each quantity's true values.
+
+        Parameters
+        ----------
+        x : array-like or dict, optional
+            True values, or ``{me column: values}``. The default is a grid a little wider than the
+            range of the persons' mean gold standards.
+        level : float, default=0.95
+            The probability inside the pointwise band.
+
+        Returns
+        -------
+        dict of DataFrame
+            For each ``me()`` column: `estimate`, `se`, `lower` and `upper`, indexed by `x`.
+        """
+        check_is_fitted(self)
+        spec, draws = self._spec, self._posterior.draws
+        points = results.read_points(spec, draws, x, margin=0.15).items()
+        return {at.name: results.density_table(spec, draws, q, at, level) for q, at in points}
+
+    def calibrate(
+        self, X: Any, method: str = "posterior", *, y: Any = None, level: float = 0.95
+    ) -> dict[str, pd.DataFrame]:
+        """Estimate new persons' true values from their left sides and covariates alone.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            Rows that share a `group` label are one person's replicates; without that column each
+            row is a person. The ``me()`` columns are not read, and everyone counts as new.
+        method : {"posterior", "inverse"}, default="posterior"
+            "posterior" weighs the cheap measure, with its noise, against the population of true
+            values. "inverse" solves ``curve(x) = response`` in each draw, as Ries et al. (2018)
+            do. It ignores that noise, so its intervals are too narrow; it reports the median,
+            and as `se` half the width of the central 68%.
+        y : array-like, optional
+            The left sides, if they are not in `X`.
+        level : float, default=0.95
+            The probability inside each interval.
+
+        Returns
+        -------
+        dict of DataFrame
+            For each ``me()`` column: `estimate`, `se`, `lower` and `upper`, one row per person.
+            NaN where every response of the person lacks a covariate.
+        """
+        table, spec = self._table(X), self._spec
+        tail_probability(level)
+        check_option("method", method, ("posterior", "inverse"))
+        if method == "inverse" and not self._invertible.all():
+            raise ValueError(
+                "method='inverse' needs curves with one solution, but this model was fitted with "
+                "monotone=None. Use method='posterior', or refit with a direction."
+            )
+        rows = spec.read(table, y, self._context, gold=False)
+        persons, index = read_persons(spec, table)
+        measures = spec.collapse(rows, persons, index)
+        solve = prediction.inverted if method == "inverse" else prediction.calibrated
+        tables, inestimable = {}, spec.inestimable(table, rows, self._context)
+        for q, each in enumerate(solve(self._sample(), measures, level)):
+            lacks = np.bincount(persons, rows.lacks_covariate[q], len(index)) > 0
+            each = results.in_units(each.set_axis(index), spec.centre[GOLD, q], spec.scale[GOLD, q])
+            unbounded = np.bincount(persons, inestimable[q], len(index)) > 0
+            each.loc[unbounded, ["se", "lower", "upper"]] = np.inf, -np.inf, np.inf
+            each.loc[lacks & (measures.counts[CHEAP, q] == 0)] = np.nan
+            tables[spec.names(GOLD)[q]] = each.set_axis(label_rows(index, X))
+        return tables
+
+    def predict(self, X: Any, effects: str = "conditional", given: Any = None) -> Floats:
+        """Predict the left side's mean from each row's ``me()`` columns and covariates.
+
+        The row's gold standard is one noisy measurement, whose error is integrated out.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The ``me()`` columns, which may hold NaN, and the covariates.
+        effects : {"conditional", "marginal", "zero"}, default="conditional"
+            A person's effects are their true values. "conditional" adds what `given` says of
+            them, and uses a training person's fitted ones in a row with no gold standard of its
+            own. "marginal" treats everyone as new. "zero" sets the gold standard's error to zero,
+            which reads the curve at the value in the row.
+        given : DataFrame or (X, y), optional
+            Other observed rows of the same persons, with either measure or both. If the model has
+            no `group`, one for each row of `X`, in the same order.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,) or (n_rows, n_formulas)
+            Posterior means; NaN where a covariate is missing. A list of formulas gives columns.
+        """
+        table, rows, history = self._predictors(X, effects, given)
+        self._spec.inestimable(table, rows, self._context)
+        own = self._spec.collapse(rows, *_each_alone(rows))
+        return self._shaped(prediction.means(self._sample(), own, rows.fixed, history))
+
+    def predict_interval(
+        self,
+        X: Any,
+        level: float = 0.95,
+        kind: str = "observation",
+        *,
+        effects: str = "conditional",
+        given: Any = None,
+    ) -> Floats:
+        """Return equal-tailed posterior predictive intervals for the left side.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            As in `predict`.
+        level : float, default=0.95
+            The probability inside each interval.
+        kind : {"observation", "mean"}, default="observation"
+            For a new measurement, or for the person's own mean. The latter leaves out the cheap
+            measure's noise, and still covers the uncertainty about the true value.
+        effects : {"conditional", "marginal", "zero"}, default="conditional"
+            As in `predict`.
+        given : DataFrame or (X, y), optional
+            As in `predict`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, 2) or (n_rows, n_formulas, 2)
+            Lower and upper limits.
+        """
+        table, rows, history = self._predictors(X, effects, given)
+        check_option("kind", kind, ("observation", "mean"))
+        own, tail = self._spec.collapse(rows, *_each_alone(rows)), tail_probability(level)
+        noise = kind == "observation"
+        limits = prediction.intervals(self._sample(), own, rows.fixed, history, tail, noise)
+        limits[self._spec.inestimable(table, rows, self._context)] = -np.inf, np.inf
+        return self._shaped(limits)
+
+    def sample_y(
+        self,
+        X: Any,
+        n_samples: int = 1,
+        random_state: Any = None,
+        *,
+        effects: str = "conditional",
+        given: Any = None,
+    ) -> Floats:
+        """Draw the left side from its posterior predictive distribution.
+
+        Within a sample, all rows share one posterior draw. A person's rows share their true
+        values, which are drawn given the gold standards on all of those rows.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            As in `predict`.
+        n_samples : int, default=1
+            The number of samples.
+        random_state : int, Generator or RandomState, optional
+            The source of randomness.
+        effects : {"conditional", "marginal", "zero"}, default="conditional"
+            As in `predict`.
+        given : DataFrame or (X, y), optional
+            As in `predict`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_samples) or (n_rows, n_formulas, n_samples)
+            The draws.
+        """
+        table, rows, history = self._predictors(X, effects, given)
+        count = check_samples(len(table), len(self._spec.parts), n_samples)
+        rng, n_kept = np.random.default_rng(seed_sequence(random_state)), len(self._posterior.kept)
+        chosen = rng.choice(n_kept, count, replace=count > n_kept)
+        return self._simulate(chosen, table, rows, history, rng)
+
+    def _simulate(
+        self, chosen: Ints, table: Table, rows: MeasureRows, history: History | None, rng: Any
+    ) -> Floats:
+        persons, index = _each_alone(rows) if history is None else read_persons(self._spec, table)
+        if history is not None:
+            history = history.take(np.unique(persons, return_index=True)[1])
+        own = self._spec.collapse(rows, persons, index)
+        inestimable = self._spec.inestimable(table, rows, self._context)
+
+        def draw(at: Ints) -> Floats:
+            sample = Sample.of(self._posterior, at)
+            draws = prediction.simulate(sample, own, rows.fixed, history, persons, rng)
+            draws[:, inestimable] = np.nan
+            return self._shaped(draws.transpose(1, 2, 0))
+
+        return gathered(draw, chosen, inestimable.size, self._sample(1).n_values)
+
+    def _replicates(self, X: Any, random_state: Any) -> Floats:
+        """Return one predictive draw for each kept draw, as (chains, draws, n, formulas)."""
+        table, rows, history = self._predictors(X, "conditional", None)
+        rng = np.random.default_rng(seed_sequence(random_state))
+        values = self._simulate(np.arange(len(self._posterior.kept)), table, rows, history, rng)
+        shape = self.draws_.index.levshape[0], -1, len(table), len(self._spec.parts)
+        return np.moveaxis(values, -1, 0).reshape(shape)
+
+    def log_predictive_density(
+        self,
+        X: Any,
+        y: Any = None,
+        by: Any = "auto",
+        *,
+        effects: str = "conditional",
+        given: Any = None,
+    ) -> pd.Series:
+        """Return the joint log density of both measures given the covariates, in their own units.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            Observed rows. A measure that is NaN adds nothing.
+        y : array-like, optional
+            The left sides, if they are not in `X`.
+        by : str or None, default="auto"
+            The column whose levels are scored jointly; "auto" for persons, None for rows.
+        effects : {"conditional", "marginal", "zero"}, default="conditional"
+            "conditional" averages over a training person's fitted true values, and integrates
+            a new person's out. "marginal" treats everyone as new. "zero" takes the gold standard
+            as exact, and scores the left side given it.
+        given : DataFrame or (X, y), optional
+            As in `predict`. It replaces those persons' fitted true values.
+
+        Returns
+        -------
+        Series
+            One value per unit; NaN for one with no measure, or with a response that lacks a
+            covariate.
+        """
+        table, sample = self._table(X), self._sample()
+        index, batches = self._log_likelihoods(sample, table, y, by, effects, given)
+        totals = [special.logsumexp(batch, axis=0) - np.log(len(batch)) for batch in batches]
+        return pd.Series(np.concatenate(totals), label_rows(index, X), name="log_density")
+
+    def score(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        effects: str = "conditional",
+        given: Any = None,
+    ) -> float:
+        """Return the R^2 of `predict` over the observed responses, averaged over the formulas.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            Observed rows.
+        y : array-like, optional
+            The left sides, if they are not in `X`.
+        sample_weight : array-like of shape (n_rows,), optional
+            The rows' weights in R^2.
+        effects, given : optional
+            As in `predict`.
+
+        Returns
+        -------
+        float
+            The coefficient of determination.
+        """
+        table = self._table(X)
+        observed, weights = self._observed(table, y), read_weights(sample_weight, len(table))
+        predicted, scores = self.predict(table, effects, given).reshape(observed.shape), []
+        for name, truth, guess in zip(
+            self._spec.names(CHEAP), observed.T, predicted.T, strict=True
+        ):
+            seen = ~np.isnan(truth + guess)
+            if not seen.any():
+                raise ValueError(f"No row has both {name!r} and its covariates, so none is scored.")
+            own = None if weights is None else weights[seen]
+            scores.append(r2_score(truth[seen], guess[seen], sample_weight=own))
+        return float(np.mean(scores))
+
+    def _table(self, X: Any) -> Table:
+        check_is_fitted(self)
+        table = as_table(X)
+        if not len(table):
+            raise ValueError("X has 0 sample(s). Pass at least one row.")
+        # An array's columns are known by position: only measures at its end may be left off.
+        if not (isinstance(X, Table) or has_names(X) or hasattr(self, "feature_names_in_")):
+            read = [each.variables for part in self._spec.parts for each in part.measures]
+            absent = {f"x{j}" for j in range(len(table.names), self.n_features_in_)}
+            if len(table.names) > self.n_features_in_ or absent.difference(*read):
+                raise ValueError(
+                    f"X has {len(table.names)} features, but {type(self).__name__} is expecting "
+                    f"{self.n_features_in_} features as input."
+                )
+        return table
+
+    def _sample(self, most: int = _DRAWS) -> Sample:
+        total = len(self._posterior.kept)
+        return Sample.of(self._posterior, spaced(total, min(total, most)))
+
+    def _history(self, table: Table, rows: MeasureRows, effects: str, given: Any) -> History | None:
+        check_option("effects", effects, ("conditional", "marginal", "zero"))
+        history = read_history(self._spec, table, rows, effects, given, self._context)
+        return None if effects == "zero" else history
+
+    def _predictors(
+        self, X: Any, effects: str, given: Any
+    ) -> tuple[Table, MeasureRows, History | None]:
+        table, spec = self._table(X), self._spec
+        columns = [name for part in spec.parts for name in part.measures[GOLD].variables]
+        # With `given`, the rows need no gold standard of their own.
+        has_gold = given is None or any(name in table for name in columns)
+        rows = spec.read(table, None, self._context, gold=has_gold, cheap=False)
+        return table, rows, self._history(table, rows, effects, given)
+
+    def _shaped(self, values: Floats) -> Floats:
+        """Return standardised left sides of shape (Q, n, ...) in their units, rows first."""
+        values = np.moveaxis(values, 0, -1) * self._spec.scale[CHEAP] + self._spec.centre[CHEAP]
+        return np.moveaxis(values, -1, 1) if self._spec.is_list else values[..., 0]
+
+    def _log_likelihoods(
+        self, sample: Sample, table: Table, y: Any, by: Any, effects: str, given: Any
+    ) -> tuple[pd.Index, Iterator[Floats]]:
+        """Return the units, and their log densities under each draw, a batch of units at a time."""
+        spec = self._spec
+        if is_auto(by):
+            by = None if spec.groups is None else spec.groups.name
+        if by is not None and spec.groups is not None:
+            table.require(spec.groups.columns)
+        rows = spec.read(table, y, self._context)
+        spec.inestimable(table, rows, self._context)
+        history = self._history(table, rows, effects, given)
+        (units, index), (persons, labels) = read_units(table, by), read_persons(spec, table)
+        # A person's rows are integrated together only within a unit.
+        _, first, parts = np.unique(
+            units * len(labels) + persons, return_index=True, return_inverse=True
+        )
+        measures = spec.collapse(spec.without_copies(rows, persons), parts, labels[persons[first]])
+        scored = slice(CHEAP if history is None else GOLD, None)
+        shift = -np.einsum("mqn,mq->n", measures.counts[scored], np.log(spec.scale[scored]))
+        shift[parts[rows.lacks_covariate.any(axis=0)]] = np.nan
+        starts = np.searchsorted(units[first], np.arange(len(index) + 1))
+        is_empty = np.bincount(units, ~np.isnan(rows.values[scored]).all(axis=(0, 1))) == 0
+
+        def batches() -> Iterator[Floats]:
+            for batch in sample.batches(len(index), 8 * len(first) // len(index)):
+                edges = starts[batch.start : batch.stop + 1]
+                own = slice(edges[0], edges[-1])
+                known = None if history is None else history.take(first[own])
+                each = prediction.log_likelihood(sample, measures.take(own), known) + shift[own]
+                totals = np.add.reduceat(each, edges[:-1] - edges[0], axis=1)
+                yield np.where(is_empty[batch], np.nan, totals)
+
+        return index, batches()
+
+    def _pointwise_log_likelihood(
+        self, X: Any, y: Any = None, by: Any = "auto"
+    ) -> tuple[Floats, pd.Index]:
+        """Return (chains, draws, units) over evenly spaced draws, and the units that can be scored.
+
+        Single rows are scored given their person's true values; larger units integrate them out.
+        """
+        table, n_chains = self._table(X), self.draws_.index.levshape[0]
+        keep = self._spec.usable(self._spec.read(table, y, self._context), table)[1]
+        if y is not None:
+            y = pd.DataFrame(self._observed(table, y)[keep], columns=self._spec.names(CHEAP))
+        effects = "conditional" if by is None else "marginal"
+        sample = self._sample(len(self._posterior.kept))
+        index, batches = self._log_likelihoods(sample, table.take(keep), y, by, effects, None)
+        if isinstance(index, pd.RangeIndex):
+            index = pd.Index(np.flatnonzero(keep), name=index.name)
+        values = np.hstack(list(batches))
+        # A row that holds only copies is 0.
+        scored = ~np.isnan(values[0]) & values.any(axis=0)
+        return values[:, scored].reshape(n_chains, -1, scored.sum()), index[scored]
+
+    def _log_prior(self) -> Floats:
+        """Return the log prior, up to a constant, at the draws of `_pointwise_log_likelihood`."""
+        check_is_fitted(self)
+        return self._log_priors.reshape(self.draws_.index.levshape[0], -1)
+
+    def _observed(self, X: Any, y: Any = None) -> Floats:
+        """Return the left sides, of shape (n_rows, n_formulas)."""
+        table = self._table(X)
+        return self._spec.responses(table, y, self._context).T
+
+    def _fingerprint_of(self, X: Any, y: Any = None) -> str:
+        table = self._table(X)
+        return self._spec.fingerprint(table, y, self._context)
+
+    def _scored_responses(self, X: Any, y: Any) -> list[ScoredResponse]:
+        table, spec, context, found = self._table(X), self._spec, self._context, []
+        rows = spec.without_copies(spec.read(table, y, context), read_persons(spec, table)[0])
+        for q, cheap in enumerate(spec.responses(table, y, context)):
+            part = spec.parts[q]
+            for m, values in ((GOLD, part.measures[GOLD].build(table, context)), (CHEAP, cheap)):
+                scored = np.where(np.isnan(rows.values[m, q]), np.nan, values)
+                left = None if m == CHEAP and part.takes_y else part.measures[m]
+                found.append(ScoredResponse(part.names[m], scored, False, left, table, context))
+        return found
+
+
+def _each_alone(rows: MeasureRows) -> tuple[Any, Any]:
+    """Return the codes and labels that make each row a person."""
+    return np.arange(rows.values.shape[2]), range(rows.values.shape[2])

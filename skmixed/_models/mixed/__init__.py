@@ -1,0 +1,1 @@
+"""Mixed models of one outcome or several, by likelihood and by sampling."""

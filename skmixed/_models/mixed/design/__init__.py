@@ -1,0 +1,1 @@
+"""From formulas and data to a mixed model's arrays."""

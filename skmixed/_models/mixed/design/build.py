@@ -1,0 +1,367 @@
+"""From formulas and data to a mixed model's arrays."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from skmixed._engine.arrays import Bools, Floats, Ints
+from skmixed._engine.limits import MAX_TERMS_PER_FACTOR
+from skmixed._formula.formula import ParsedFormula
+from skmixed._formula.frame import (
+    Table,
+    as_frame,
+    as_table,
+    has_names,
+    read_weights,
+    report_missing,
+)
+from skmixed._formula.groups import learn_groups
+from skmixed._formula.messages import listing, warn
+from skmixed._formula.names import check_context
+from skmixed._formula.response import outcome_names, read_targets
+from skmixed._formula.response_checks import warn_if_left_out
+from skmixed._formula.syntax import source
+from skmixed._formula.transforms import check_size
+from skmixed._models.mixed.design.outcome import (
+    WEIGHTS_ARE_COUNTS,
+    OutcomePlan,
+    OutcomeRows,
+    left_name,
+    plan_outcome,
+    read_formula,
+    refuse_expression,
+)
+from skmixed._models.mixed.design.spec import DesignSpec, FactorSpec, fingerprints
+from skmixed._models.mixed.engine.problem import Problem, is_nested
+from skmixed.families import Family
+
+# An outcome, one of its random terms, and a column of that term.
+_Column = tuple[int, int, int]
+
+_STACKED = "The design of the fixed effects of all outcomes"
+
+
+def build_design(
+    formulas: Sequence[str | None],
+    X: Any,
+    y: Any = None,
+    *,
+    families: Sequence[Family],
+    trials: Sequence[str | None] | None = None,
+    precision: Sequence[str | None] | None = None,
+    sample_weight: Any = None,
+    context: Any = None,
+    missing: str = "drop",
+    classifier: bool = False,
+) -> tuple[DesignSpec, Problem]:
+    """Check the data, and return the frozen design with its training rows.
+
+    `formulas`, `families`, `trials` and `precision` have one entry for each outcome.
+    """
+    context, parsed = check_context(context), [read_formula(text) for text in formulas]
+    if not parsed:
+        raise ValueError("The list of formulas is empty. Give one formula for each outcome.")
+    numeric = all(text is None for text in formulas)
+    table = Table(as_frame(X, numeric=numeric))
+    if not len(table):
+        raise ValueError("X has 0 sample(s). A model needs rows to be fitted to.")
+    weights = read_weights(sample_weight, len(table))
+    names, targets, own = _read_outcomes(parsed, y, table)
+    none = [None] * len(parsed)
+    plans = [
+        plan_outcome(
+            name,
+            formula,
+            family,
+            {"trials": n, "precision": w},
+            table,
+            targets,
+            context,
+            classifier,
+        )
+        for name, formula, family, n, w in zip(
+            names, parsed, families, trials or none, precision or none, strict=True
+        )
+    ]
+    reserved = [*filter(None, own), *(name for plan in plans for name in plan.reserved)]
+    for plan in plans:
+        plan.resolve_terms(table, context, reserved)
+    if targets is not None:
+        used = [name for plan in plans for name in plan.predictors]
+        warn_if_left_out(table, targets, own, [each.fixed for each in parsed], used)
+    masks = _settle_rows(plans, table, weights, context, missing)
+    n_rows, several = sum(int(keep.sum()) for keep in masks), len(plans) > 1
+    rows, widths = [], [len(plan.fixed) for plan in plans]
+    for j, (plan, keep) in enumerate(zip(plans, masks, strict=True)):
+        # Outcomes share one matrix. Until one is built, each of its terms counts as a column.
+        if several:
+            check_size(n_rows, sum(widths), _STACKED)
+        rows.append(
+            plan.learn(table, keep, weights, context, classifier=classifier, several=several)
+        )
+        widths[j] = rows[j].X.shape[1]
+    if several:
+        check_size(n_rows, sum(widths), _STACKED)
+
+    factors, codes = _learn_factors(parsed, rows, table)
+    nested_in = _nesting(codes)
+    _warn_of_twins(factors, nested_in)
+    n_obs = sum(each.n_obs for each in rows)
+    overall, by_column = fingerprints(
+        [(each.spec, each.table, each.y, each.size, each.weights) for each in rows], factors
+    )
+    spec = DesignSpec(
+        parts=[each.spec for each in rows],
+        factors=factors,
+        nested_in=nested_in,
+        by=_unit({factor.name: factor.groups.n_levels for factor in factors}, nested_in),
+        n_obs=round(n_obs) if abs(n_obs - round(n_obs)) < 1e-9 else n_obs,
+        fingerprint=overall,
+        column_fingerprints=by_column,
+        feature_names=table.names if has_names(X) else None,
+        n_features=len(table.names),
+        positional=numeric or (y is not None and not has_names(X)),
+        numeric=numeric,
+    )
+    problem = spec.stack(
+        [each.y for each in rows],
+        [each.size for each in rows],
+        [each.offset for each in rows],
+        np.ones(n_rows) if weights is None else np.concatenate([weights[keep] for keep in masks]),
+        [each.X for each in rows],
+        [each.Z for each in rows],
+        [[_rows_of(each, keep) for keep in masks] for each in codes.values()],
+    )
+    return spec, problem
+
+
+def _rows_of(codes: Ints, keep: Bools) -> Ints:
+    # A row with no label on a factor that its outcome lacks has Z = 0, and any code will do.
+    return np.maximum(codes if keep.all() else codes[keep], 0)
+
+
+def _read_outcomes(
+    formulas: list[ParsedFormula], y: Any, table: Table
+) -> tuple[list[str], Table | None, list[str | None]]:
+    """Return the outcomes' names, `y` as a table, and the names that `y` came with."""
+    names = [left_name(formula) for formula in formulas]
+    if y is None:
+        if None in names:
+            raise ValueError(
+                "This estimator requires y to be passed, but the target y is None. Pass y, or name "
+                "the response on the formula's left side: 'y ~ x + (1 | group)'."
+            )
+        return outcome_names(names), None, []
+    for formula in formulas:
+        if formula.response is not None and formula.response.kind != "name":
+            raise refuse_expression(source(formula.response))
+    targets, own = read_targets(y, names, len(table), fitting=table)
+    return targets.names, targets, own
+
+
+def _settle_rows(
+    plans: list[OutcomePlan], table: Table, weights: Floats | None, context: Any, missing: str
+) -> list[Bools]:
+    """Return each outcome's rows, with one warning for all that lack a predictor."""
+    masks, dropped = [], np.zeros(len(table), bool)
+    for plan in plans:
+        wanted = plan.observed() if weights is None else plan.observed() & (weights > 0)
+        if not wanted.any():
+            raise ValueError(
+                f"The response {plan.name!r} is never observed: it is missing (NaN) in every row"
+                f"{'' if weights is None else ' with a weight'}. Check that column."
+            )
+        masks.append(wanted & table.complete(plan.predictors))
+        dropped |= wanted & ~masks[-1]
+        if not masks[-1].any():
+            gaps = [name for name in plan.predictors if (table.missing(name) & wanted).any()]
+            raise ValueError(
+                f"No row is left for {plan.name!r}: each has a missing value (NaN) in "
+                f"{listing(gaps)}. Fill those in, or leave a column out."
+            )
+    names = dict.fromkeys(name for plan in plans for name in plan.predictors)
+    report_missing(table, names, dropped, missing)
+    pairs = zip(plans, masks, strict=True)
+    return [plan.without_empty_trials(table, keep, context) for plan, keep in pairs]
+
+
+def _factor_terms(formulas: list[ParsedFormula]) -> dict[tuple[str, ...], list[list[int]]]:
+    """Return each factor's columns, with which random terms of each formula are on it."""
+    spelling: dict[frozenset[str], tuple[str, ...]] = {}
+    factors: dict[tuple[str, ...], list[list[int]]] = {}
+    for j, formula in enumerate(formulas):
+        for i, term in enumerate(formula.random):
+            columns = spelling.setdefault(frozenset(term.columns), term.columns)
+            factors.setdefault(columns, [[] for _ in formulas])[j].append(i)
+    return factors
+
+
+def _learn_factors(
+    formulas: list[ParsedFormula], rows: list[OutcomeRows], table: Table
+) -> tuple[list[FactorSpec], dict[str, Ints]]:
+    """Return the factors, and their codes for all rows of the table: -1 where they have none."""
+    layout = _factor_terms(formulas)
+    if len(rows) > 1:
+        _check_linked(layout, [each.spec.name for each in rows])
+    factors, codes = [], {}
+    for columns, terms in layout.items():
+        used = np.logical_or.reduce([rows[j].keep for j, own in enumerate(terms) if own])
+        groups, found = learn_groups(table.take(used), columns)
+        if groups.name in codes:
+            raise ValueError(f"Two factors are called {groups.name!r}. Rename that column.")
+        if not used.all():
+            whole = np.full(len(table), -1)
+            whole[used] = found
+            found = whole
+        factor = _join_blocks(groups, terms, formulas, rows)
+        for j, own in enumerate(terms):
+            if own:
+                _check_levels(factor, _rows_of(found, rows[j].keep), rows, j, own)
+        factors.append(factor)
+        codes[groups.name] = found
+    return factors, codes
+
+
+def _check_linked(layout: dict[tuple[str, ...], list[list[int]]], names: list[str]) -> None:
+    linked = {0}
+    for _ in names:
+        for terms in layout.values():
+            sharing = {j for j, own in enumerate(terms) if own}
+            linked |= sharing if sharing & linked else set()
+    if len(linked) < len(names):
+        apart = [name for j, name in enumerate(names) if j not in linked]
+        raise ValueError(
+            f"The outcomes {names[0]!r} and {listing(apart)} have no grouping factor in common, so "
+            "nothing links them. Give each formula a term such as (1 | id), or fit them apart."
+        )
+
+
+def _join_blocks(
+    groups: Any, terms: list[list[int]], formulas: list[ParsedFormula], rows: list[OutcomeRows]
+) -> FactorSpec:
+    """Lay out a factor's columns, with each outcome's blocks joined to those of the others."""
+
+    def term(column: _Column) -> str:
+        j, i, place = column
+        return rows[j].spec.random[i].names[place]
+
+    blocks: list[list[_Column]] = []
+    for j, own in enumerate(terms):
+        seen = []
+        for i in own:
+            names = rows[j].spec.random[i].names
+            if not names:
+                raise ValueError(f"A random term on {groups.name!r} is 0 in every row. Remove it.")
+            columns = [(j, i, column) for column in range(len(names))]
+            blocks += [[each] for each in columns] if formulas[j].random[i].diagonal else [columns]
+            seen += names
+        keys = [sorted(name.split(":")) for name in seen]
+        twice = [name for i, name in enumerate(seen) if keys[i] in keys[:i]]
+        if twice:
+            raise ValueError(
+                f"The formula gives {groups.name!r} the random effect {listing(twice)} twice, and "
+                "the two variances cannot be told apart. Every term has an intercept unless it "
+                "says 0: write (x + z | g), or (x | g) + (0 + z | g)."
+            )
+    joined = _join(blocks, term)
+    sources = list(itertools.chain(*joined))
+    if len(sources) > MAX_TERMS_PER_FACTOR:
+        raise ValueError(
+            f"{groups.name!r} has {len(sources)} random effects; the limit is "
+            f"{MAX_TERMS_PER_FACTOR}. Use fewer terms or outcomes."
+        )
+    names = [f"{rows[each[0]].spec.name}~" * (len(rows) > 1) + term(each) for each in sources]
+    return FactorSpec(groups.name, groups, names, tuple(map(len, joined)), sources)
+
+
+def _join(blocks: list[list[_Column]], term: Callable[[_Column], str]) -> list[list[_Column]]:
+    """Join blocks of different outcomes: those that share a term, and then the rest in order."""
+    # Intercepts pair first, so that the order of the terms cannot part them.
+    names = dict.fromkeys(["Intercept", *(term(each) for block in blocks for each in block)])
+    for name in [*names, None]:
+        joined: list[list[_Column]] = []
+        for block in blocks:
+            outcomes = {j for j, _, _ in block}
+            for other in joined:
+                shares = name is None or all(name in map(term, each) for each in (block, other))
+                if shares and outcomes.isdisjoint(j for j, _, _ in other):
+                    other.extend(block)
+                    break
+            else:
+                joined.append(list(block))
+        blocks = joined
+    return [sorted(block) for block in blocks]
+
+
+def _check_levels(
+    factor: FactorSpec, codes: Ints, rows: list[OutcomeRows], j: int, terms: list[int]
+) -> None:
+    outcome = rows[j]
+    counts = np.bincount(codes, outcome.weights)
+    of = f" of {outcome.spec.name!r}" if len(rows) > 1 else ""
+    if np.count_nonzero(counts) < 2:
+        raise ValueError(
+            f"The factor {factor.name!r} has only one level in the rows{of}, "
+            f"{listing([factor.groups.labels[codes[0]]])}, so the variance between its levels "
+            "cannot be estimated. Remove its terms, or add data on other groups."
+        )
+    has_intercept = any("Intercept" in outcome.spec.random[i].terms for i in terms)
+    is_confounded = outcome.spec.family.is_normal and (has_intercept or len(rows) == 1)
+    if is_confounded and counts.max() <= 1:
+        if np.bincount(codes).max() > 1:
+            raise ValueError(
+                f"The sample_weight of each level of {factor.name!r} sums to {counts.max():g} or "
+                f"less{of}: too little to tell its variance from the residual variance. "
+                + WEIGHTS_ARE_COUNTS
+            )
+        raise ValueError(
+            f"The factor {factor.name!r} has one row per level{of}, so in a Gaussian model its "
+            "variance cannot be estimated apart from the residual variance. Remove its terms, or "
+            "group by a column whose values repeat."
+        )
+
+
+def _nesting(codes: dict[str, Ints]) -> dict[str, list[str]]:
+    """Return the factors that each is nested in. Of two alike, the later is in the earlier."""
+    nested_in: dict[str, list[str]] = {name: [] for name in codes}
+    for first, second in itertools.combinations(codes, 2):
+        a, b = codes[first], codes[second]
+        if min(a.min(), b.min()) < 0:
+            both = (a >= 0) & (b >= 0)
+            a, b = a[both], b[both]
+        if len(a) and is_nested(b, a):
+            nested_in[second].append(first)
+        elif len(a) and is_nested(a, b):
+            nested_in[first].append(second)
+    return nested_in
+
+
+def _warn_of_twins(factors: list[FactorSpec], nested_in: dict[str, list[str]]) -> None:
+    for a, b in itertools.combinations(factors, 2):
+        is_same = a.name in nested_in[b.name] and a.groups.n_levels == b.groups.n_levels
+        if is_same and set(a.terms) & set(b.terms):
+            warn(
+                f"The factors {a.name!r} and {b.name!r} group the rows alike, so only the sum of "
+                "their variances can be estimated. Remove one of them."
+            )
+
+
+def _unit(n_levels: dict[str, int], nested_in: dict[str, list[str]]) -> str | None:
+    outermost = [name for name in n_levels if not nested_in[name]] or list(n_levels)
+    return max(outermost, key=n_levels.__getitem__, default=None)
+
+
+def unit_columns(formulas: Sequence[str | None], X: Any) -> list[str] | None:
+    """Return the columns of the factor that `by="auto"` will mean on X; None for rows."""
+    layout = list(_factor_terms([read_formula(text) for text in formulas]))
+    if not layout:
+        return None
+    table = as_table(X)
+    table = table.take(table.complete({name: None for columns in layout for name in columns}))
+    if len(layout) == 1 or not len(table):
+        return list(layout[0])
+    codes = {":".join(columns): learn_groups(table, columns)[1] for columns in layout}
+    unit = _unit({name: each.max() + 1 for name, each in codes.items()}, _nesting(codes))
+    return list(layout[list(codes).index(str(unit))])

@@ -1,0 +1,398 @@
+"""One outcome of a mixed model: from its formula and settings to its rows of numbers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from skmixed._engine.arrays import Bools, Floats
+from skmixed._engine.limits import MAX_TERMS_PER_FACTOR
+from skmixed._formula.counts import are_proportions, successes_of, whole
+from skmixed._formula.formula import ParsedFormula, Term, parse_formula
+from skmixed._formula.frame import Table
+from skmixed._formula.labels import Labels
+from skmixed._formula.response import (
+    ValueSpec,
+    learn_classes,
+    numerator,
+    response_numbers,
+    split_counts,
+)
+from skmixed._formula.response_checks import check_exposure, check_ordered, check_ordered_side
+from skmixed._formula.syntax import Node, label, parse, source
+from skmixed._formula.terms import TermsSpec, learn_terms, terms_of, too_few_rows, variables_of
+from skmixed._formula.transforms import as_numbers
+from skmixed.families import Binomial, Family
+
+WEIGHTS_ARE_COUNTS = (
+    "sample_weight counts as frequencies, so 0.1 is a tenth of a row: rescale it to sum to the "
+    "number of rows, or for lme4's weights name their column in precision."
+)
+_FEWER_EFFECTS = (
+    "Simplify it: (1 | g) + (1 | g:f) gives each level of f an effect, with one variance."
+)
+
+
+@dataclass(frozen=True)
+class OutcomeSpec:
+    """How one outcome's rows are read.
+
+    Attributes
+    ----------
+    response : ValueSpec
+        The left side, or the successes in it; the outcome's name if the response came as `y`.
+    expression : str or None
+        The left side, unless it is absent or a plain name, when `y` may stand in for it.
+    size : ValueSpec or None
+        The trials or the precision.
+    random : list of TermsSpec
+        One for each random term of the formula.
+    classes : ndarray of shape (2,) or None
+    proportions : bool
+        Whether the response gives the successes as a share of the trials.
+    """
+
+    name: str
+    family: Family
+    response: ValueSpec
+    expression: str | None
+    size: ValueSpec | None
+    offsets: list[ValueSpec]
+    fixed: TermsSpec
+    random: list[TermsSpec]
+    classes: Any
+    proportions: bool = False
+
+    @property
+    def predictors(self) -> list[str]:
+        """The columns that the linear predictor reads, apart from the groups."""
+        specs: list[Any] = [self.fixed, *self.random, *self.offsets]
+        return list(dict.fromkeys(name for spec in specs for name in spec.variables))
+
+    def read_size(self, table: Table, context: Any, required: bool) -> Floats:
+        """Return new rows' trials or precisions. Unless `required`, NaN if they cannot be read."""
+        if self.size is None:
+            return np.ones(len(table))
+        try:
+            return _checked_size(self.size.build(table, context), self.family, self.size, table)
+        except ValueError:
+            if required:
+                raise
+            return np.full(len(table), np.nan)
+
+    def read_response(self, table: Table, targets: Table | None, context: Any) -> Floats:
+        """Return new rows' responses, NaN where missing."""
+        if targets is not None:
+            spec = ValueSpec(source(Node("name", self.name)), [self.name])
+            y = spec.build(targets, None, self.classes)
+        elif self.expression is None and self.name not in table:
+            raise ValueError(
+                f"This requires y to be passed, but the target y is None, and X has no column "
+                f"{self.name!r} to take the response from."
+            )
+        else:
+            y = self.response.build(table, context, self.classes)
+        if self.proportions:
+            return successes_of(y, self.read_size(table, context, True), self.name, table.rows)
+        return whole(y) if self.family.discrete else y
+
+
+@dataclass
+class OutcomeRows:
+    """One outcome's training rows."""
+
+    spec: OutcomeSpec
+    keep: Bools
+    table: Table
+    y: Floats
+    size: Floats
+    offset: Floats
+    weights: Floats | None
+    X: Floats
+    Z: list[Floats]
+    n_obs: float
+
+
+def read_formula(text: Any) -> ParsedFormula:
+    """Parse an estimator's formula; None means every column."""
+    return parse_formula("." if text is None else text)
+
+
+def refuse_expression(left: str) -> ValueError:
+    """Return the error for `y` beside a left side that is an expression."""
+    return ValueError(
+        f"y was passed, but the formula's left side {left!r} is an expression, and it is unclear "
+        "whether y is its value or its input. Leave y out, or write a plain name on the left and "
+        "transform y with sklearn.compose.TransformedTargetRegressor."
+    )
+
+
+@dataclass
+class OutcomePlan:
+    """An outcome whose names are resolved, before its rows are settled."""
+
+    name: str
+    formula: ParsedFormula
+    family: Family
+    response: ValueSpec
+    source: Table
+    size: ValueSpec | None
+    has_counts: bool
+    offsets: list[ValueSpec]
+    fixed: Sequence[Term] = ()
+    random: list[Sequence[Term]] = field(default_factory=list)
+    predictors: list[str] = field(default_factory=list)
+
+    @property
+    def reserved(self) -> list[str]:
+        """The columns that `.` leaves out."""
+        specs = [self.response, *self.offsets, *filter(None, [self.size])]
+        groups = [name for term in self.formula.random for name in term.columns]
+        return [name for spec in specs for name in spec.variables] + groups
+
+    def resolve_terms(self, table: Table, context: Any, reserved: list[str]) -> None:
+        """Expand the terms, and list the columns whose missing values drop a row."""
+        self.fixed = terms_of(self.formula.fixed, table, reserved)
+        self.random = [terms_of(term.terms, table, reserved) for term in self.formula.random]
+        parts = [self.fixed, *self.random]
+        names = [name for terms in parts for name in variables_of(terms, table, context)]
+        names += [name for term in self.formula.random for name in term.columns]
+        own = self.response.variables
+        if len(own) == 1 and own[0] in names and not self.has_counts:
+            raise ValueError(
+                f"The response {own[0]!r} is also on the right side of {self.formula.text!r}, "
+                "so it would predict itself. Leave it out there."
+                + " If X's column of that name is another variable than y, rename one of them."
+                * (self.source is not table)
+            )
+        names += [name for spec in self.offsets for name in spec.variables]
+        for term in self.formula.random:
+            for name in term.columns:
+                # Read as labels first, which also tell what is missing.
+                table.labels(name)
+        if self.size is not None and not self.has_counts:
+            names += self.size.variables
+        self.predictors = list(dict.fromkeys(names))
+
+    def observed(self) -> Bools:
+        """Return the rows that have a response."""
+        counts = self.size.variables if self.size is not None and self.has_counts else []
+        return self.source.complete([*self.response.variables, *counts])
+
+    def without_empty_trials(self, table: Table, keep: Bools, context: Any) -> Bools:
+        """Leave out the rows with no trials, which say nothing."""
+        if self.size is None or self.family.size_name != "trials":
+            return keep
+        rows = table.take(keep)
+        size = as_numbers(self.size.evaluate(rows, context, learning=True))
+        size = _checked_size(size, self.family, self.size, rows)
+        if size.all():
+            return keep
+        successes = as_numbers(
+            self.response.evaluate(self.source.take(keep), context, learning=True)
+        )
+        self._read_numbers(successes, size, rows)
+        if not size.any():
+            raise ValueError(f"The trials of {self.name!r} are 0 in every row.")
+        keep = keep.copy()
+        keep[keep] = size > 0
+        return keep
+
+    def _read_numbers(self, y: Floats, size: Floats, table: Table) -> tuple[Floats, bool]:
+        """Return the checked response, counts as counts, and whether it came as proportions."""
+        has_trials = self.size is not None and self.family.size_name == "trials"
+        proportions = has_trials and not self.has_counts and are_proportions(y, size)
+        if proportions:
+            y = successes_of(y, size, self.name, table.rows)
+        elif self.family.discrete:
+            y = whole(y)
+        self.family.check_response(y, size, self.name, table.rows)
+        return y, proportions
+
+    def learn(
+        self,
+        table: Table,
+        keep: Bools,
+        weights: Floats | None,
+        context: Any,
+        *,
+        classifier: bool,
+        several: bool,
+    ) -> OutcomeRows:
+        """Learn the outcome's designs from the rows in `keep`."""
+        table, family = table.take(keep), self.family
+        weights = None if weights is None else weights[keep]
+        n_obs = len(table) if weights is None else float(weights.sum())
+        if n_obs <= 1:
+            raise ValueError(
+                f"The response {self.name!r} has only {n_obs:g} sample(s), and a model needs more "
+                "than one sample." + f" {WEIGHTS_ARE_COUNTS}" * (weights is not None)
+            )
+
+        def learn_value(spec: ValueSpec, rows: Table = table) -> Any:
+            return spec.evaluate(rows, context, learning=True, weights=weights)
+
+        source, left = self.source.take(keep), parse(self.response.expression)
+        value, classes = learn_value(self.response, source), None
+        if classifier and left.kind == "name":
+            value = source.labels(left.value)
+        if family.discrete and family.is_proportion and self.size is None:
+            classes = learn_classes(value, self.name, classifier)
+        elif isinstance(value, Labels) and len(value.used().levels) == 2 and self.size is None:
+            _refuse_two_labels(value, self.name, family)
+        if classes is None and isinstance(value, Labels):
+            check_ordered(self.name, value)
+        elif classes is None:
+            check_ordered_side(self.response, source)
+        y = response_numbers(value, classes, self.name)
+        size = np.ones(len(table))
+        if self.size is not None:
+            size = _checked_size(as_numbers(learn_value(self.size)), family, self.size, table)
+        y, proportions = self._read_numbers(y, size, table)
+        _check_varies(y, size, family, self.name, table)
+        offsets = [as_numbers(learn_value(each)) for each in self.offsets]
+        offset = sum(offsets, np.zeros(len(table)))
+
+        of = f" of {self.name!r}" if several else ""
+        what = f"the fixed effects{of}"
+        fixed, X = learn_terms(self.fixed, table, context, weights=weights, what=what)
+        if family.dispersion_name is not None and X.shape[1] >= n_obs:
+            raise too_few_rows(n_obs, X.shape[1], what)
+        if family.link_name in ("log", "cloglog"):
+            for each, values in zip(self.offsets, offsets, strict=True):
+                check_exposure(each, values, y / size if family.discrete else y, X)
+        random = [
+            learn_terms(
+                terms,
+                table,
+                context,
+                weights=weights,
+                what=f"the random effects{of} on {':'.join(term.columns)!r}",
+                most_columns=(MAX_TERMS_PER_FACTOR, _FEWER_EFFECTS),
+                diagonal=term.diagonal,
+            )
+            for term, terms in zip(self.formula.random, self.random, strict=True)
+        ]
+        if not fixed.names and not random:
+            raise ValueError(f"The formula {self.formula.text!r} leaves no term to estimate.")
+        written = self.formula.response
+        expression = None if written is None or written.kind == "name" else label(written)
+        specs, Z = [each for each, _ in random], [each for _, each in random]
+        spec = OutcomeSpec(
+            self.name,
+            family,
+            self.response,
+            expression,
+            self.size,
+            self.offsets,
+            fixed,
+            specs,
+            classes,
+            proportions=proportions,
+        )
+        return OutcomeRows(spec, keep, table, y, size, offset, weights, X, Z, n_obs)
+
+
+def left_name(formula: ParsedFormula) -> str | None:
+    """Return what the left side calls the outcome."""
+    left = formula.response
+    if left is None:
+        return None
+    counts = split_counts(left)
+    return label(counts[0] if counts else left)
+
+
+def plan_outcome(
+    name: str,
+    formula: ParsedFormula,
+    family: Family,
+    sizes: dict[str, Any],
+    table: Table,
+    targets: Table | None,
+    context: Any,
+    classifier: bool,
+) -> OutcomePlan:
+    """Resolve an outcome's response, family, offsets, and `sizes`: its trials or precision."""
+    left = formula.response if targets is None else Node("name", name)
+    assert left is not None
+    counts, size = split_counts(left), None
+    if counts is not None:
+        family = _counting_family(family, left, sizes, classifier)
+        left, size = counts[0], ValueSpec.of(counts[1], table, context)
+    for setting, column in sizes.items():
+        if column is None:
+            continue
+        if setting != family.size_name:
+            takers = {"trials": "binomial", "precision": "gaussian, gamma and inverse_gaussian"}
+            raise ValueError(
+                f"{setting}={column!r} would be ignored: the family of {name!r} is {family.name}, "
+                f"and {setting} is for {takers[setting]} outcomes. Change the family or leave "
+                f"{setting} out; frequencies go in sample_weight."
+            )
+        if not isinstance(column, str):
+            raise ValueError(
+                f"{setting} must be the name of a column of X, so that it follows the rows through "
+                f"splits and pipelines; got a {type(column).__name__}."
+            )
+        size = ValueSpec.of(Node("name", column), table)
+        if setting == "trials" and (successes := numerator(left, column)):
+            left, counts = successes, (successes, Node("name", column))
+    source = table if targets is None else targets
+    response = ValueSpec.of(left, source, context)
+    if not response.variables:
+        raise ValueError(f"The left side {label(left)!r} uses no column. Name the response there.")
+    offsets = [ValueSpec.of(node, table, context) for node in formula.offsets]
+    return OutcomePlan(name, formula, family, response, source, size, bool(counts), offsets)
+
+
+def _counting_family(family: Family, left: Node, sizes: dict[str, Any], classifier: bool) -> Family:
+    text = source(left)
+    if classifier:
+        raise ValueError(f"{text!r} gives counts, not classes. Use a regressor for them.")
+    if sizes["trials"] is not None:
+        raise ValueError(f"{text!r} already gives the trials. Leave trials out.")
+    if family.size_name == "trials":
+        return family
+    if "binomial" in family.special_case_of:
+        return Binomial(family.link_name)
+    if family.is_linear:
+        return Binomial("logit")
+    raise ValueError(f"{text!r} is a binomial response, not {family!r}. Set family='binomial'.")
+
+
+def _refuse_two_labels(value: Labels, name: str, family: Family) -> None:
+    try:
+        value.numbers()
+    except ValueError as error:
+        raise ValueError(
+            f"{error} For two labels, use a classifier or family='bernoulli', not {family.name}."
+        ) from None
+
+
+def _checked_size(size: Floats, family: Family, spec: ValueSpec, table: Table) -> Floats:
+    if family.size_name == "trials":
+        size = whole(size)
+        bad, need = (size < 0) | (size % 1 > 0), "whole numbers of 0 or more"
+    else:
+        bad, need = size <= 0, "above 0 (leave a row out with a sample_weight of 0)"
+    if bad.any():
+        row = np.argmax(bad)
+        raise ValueError(
+            f"The {family.name} family's {family.size_name} must be {need}, but "
+            f"{label(parse(spec.expression))!r} is {size[row]:.10g} in row {table.position(row)}."
+        )
+    return size
+
+
+def _check_varies(y: Floats, size: Floats, family: Family, name: str, table: Table) -> None:
+    if family.size_name == "trials" and (size != 1).any():
+        # One success in each row of several trials is still informative.
+        constant = not y.any() or np.array_equal(y, size) or np.ptp(y) == np.ptp(size) == 0
+    else:
+        constant = y.min() == y.max()
+    if constant:
+        raise ValueError(
+            f"The response {name!r} is constant ({y[0]:g} in row {table.position(0)}, and alike in "
+            f"all others), so the {family.name} family has nothing to fit. Check the column."
+        )

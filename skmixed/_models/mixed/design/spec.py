@@ -1,0 +1,311 @@
+"""What a fitted mixed model remembers of its design, and how it reads new data."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from skmixed._engine.arrays import Floats, Ints
+from skmixed._formula.fingerprints import checksum, row_keys
+from skmixed._formula.frame import Table, as_frame, has_names
+from skmixed._formula.groups import GroupSpec
+from skmixed._formula.labels import Labels
+from skmixed._formula.messages import unknown_column, warn
+from skmixed._formula.response import ValueSpec, read_targets
+from skmixed._formula.syntax import Node, source
+from skmixed._models.mixed.design.exposure import offset_or_zero_exposure
+from skmixed._models.mixed.design.outcome import OutcomeSpec, refuse_expression
+from skmixed._models.mixed.engine.problem import Factor, Problem
+from skmixed.families import Family
+
+
+@dataclass(frozen=True)
+class FactorSpec:
+    """One grouping factor.
+
+    Attributes
+    ----------
+    terms : list of str
+        The names of its columns, block after block.
+    blocks : tuple of int
+        The sizes of its independent blocks.
+    sources : list of tuple
+        For each column: the outcome, which of that outcome's random terms, and its column there.
+    """
+
+    name: str
+    groups: GroupSpec
+    terms: list[str]
+    blocks: tuple[int, ...]
+    sources: list[tuple[int, int, int]]
+
+    @property
+    def outcomes(self) -> list[int]:
+        """The outcome that each column belongs to."""
+        return [outcome for outcome, _, _ in self.sources]
+
+    def stack(self, matrices: list[list[Floats]], starts: Ints, codes: list[Ints]) -> Factor:
+        """Return the factor, from each outcome's matrices of its random terms and its codes."""
+        Z = np.zeros((starts[-1], len(self.terms)), order="F")
+        for column, (j, term, own) in enumerate(self.sources):
+            Z[starts[j] : starts[j + 1], column] = matrices[j][term][:, own]
+        return Factor(np.concatenate(codes, dtype=np.int64), Z, self.groups.n_levels, self.blocks)
+
+
+@dataclass(frozen=True)
+class DesignSpec:
+    """A mixed model's design. With several outcomes, names start with `outcome~`.
+
+    Attributes
+    ----------
+    parts : list of OutcomeSpec
+    factors : list of FactorSpec
+    nested_in : dict of str to list of str
+        The factors that each factor is nested in.
+    by : str or None
+        The factor that `by="auto"` means.
+    n_obs : int or float
+        Measurements, counted by their weights.
+    fingerprint : str
+        A checksum of the responses, with their sizes and weights.
+    column_fingerprints : dict of str to str
+        The same, of each column that is read beside the response.
+    feature_names : list of str or None
+        The columns of X in training; None for an array.
+    n_features : int
+    positional : bool
+        Whether new data must have as many columns as the training data.
+    numeric : bool
+        Whether an array must hold only numbers, as scikit-learn expects without a formula.
+    """
+
+    parts: list[OutcomeSpec]
+    factors: list[FactorSpec]
+    nested_in: dict[str, list[str]]
+    by: str | None
+    n_obs: Any
+    fingerprint: str
+    column_fingerprints: dict[str, str]
+    feature_names: list[str] | None
+    n_features: int
+    positional: bool
+    numeric: bool
+
+    @property
+    def outcomes(self) -> list[str]:
+        """The outcomes' names."""
+        return [part.name for part in self.parts]
+
+    @property
+    def families(self) -> list[Family]:
+        """Each outcome's family."""
+        return [part.family for part in self.parts]
+
+    @property
+    def classes(self) -> Any:
+        """The two classes of a single outcome with labels, the event last; else None."""
+        return self.parts[0].classes if len(self.parts) == 1 else None
+
+    @property
+    def prefixes(self) -> list[str]:
+        """What each outcome's names start with."""
+        return [f"{part.name}~" * (len(self.parts) > 1) for part in self.parts]
+
+    @property
+    def coef_names(self) -> list[str]:
+        """The names of the fixed-effect columns."""
+        pairs = zip(self.prefixes, self.parts, strict=True)
+        return [prefix + name for prefix, part in pairs for name in part.fixed.names]
+
+    @property
+    def coef_terms(self) -> dict[str, list[int]]:
+        """Each fixed term's columns."""
+        terms, start = {}, 0
+        for prefix, part in zip(self.prefixes, self.parts, strict=True):
+            for term, columns in part.fixed.terms.items():
+                terms[prefix + term] = [start + column for column in columns]
+            start += len(part.fixed.names)
+        return terms
+
+    def table(self, X: Any) -> Table:
+        """Return new data with the training data's column names. The methods here take it as X."""
+        if isinstance(X, Table):
+            return X
+        frame, named = as_frame(X, numeric=self.numeric), has_names(X)
+        if self.numeric and named != (self.feature_names is not None):
+            names = self.feature_names or [f"x{j}" for j in range(self.n_features)]
+            if frame.shape[1] == len(names):
+                warn(
+                    "X has feature names, but the model was fitted without feature names."
+                    if named
+                    else "X does not have valid feature names, but the model was fitted with them."
+                )
+                frame.columns = names
+        if self.positional and not named and frame.shape[1] != self.n_features:
+            raise ValueError(
+                f"X has {frame.shape[1]} features, but skmixed is expecting {self.n_features} "
+                "features as input."
+            )
+        return Table(frame)
+
+    def _targets(self, y: Any, table: Table) -> Table | None:
+        if y is None:
+            return None
+        for part in self.parts:
+            if part.expression is not None:
+                raise refuse_expression(part.expression)
+        return read_targets(y, list(self.outcomes), len(table))[0]
+
+    def response(self, X: Any, y: Any = None, context: Any = None) -> Floats:
+        """Return the responses, of shape (n, outcomes): successes for counts, NaN if missing."""
+        table = self.table(X)
+        targets = self._targets(y, table)
+        return np.column_stack([each.read_response(table, targets, context) for each in self.parts])
+
+    def transform(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        context: Any = None,
+        response: bool = False,
+        groups: bool = True,
+        fixed_only: Collection[int] = (),
+        zero_exposure: Collection[int] = (),
+    ) -> Problem:
+        """Return new data as a `Problem`, with every row once for each outcome.
+
+        A row that lacks a predictor is NaN in its outcome's X, Z and offset. `y` is NaN unless
+        `response` is set; so is `size`, if it is not set and the trials or precisions cannot be
+        read. Without `groups` no group column is needed, and each row is an unseen group.
+        The outcomes in `fixed_only` need no column for their random terms, which are 0. Those in
+        `zero_exposure` may have an offset of minus infinity.
+        """
+        table = self.table(X)
+        n_rows, targets = len(table), self._targets(y, table) if response else None
+        ys, sizes, offsets, fixed, random = [], [], [], [], []
+        for j, part in enumerate(self.parts):
+            size = part.read_size(table, context, required=response)
+            values = np.full(n_rows, np.nan)
+            if response:
+                values = part.read_response(table, targets, context)
+                part.family.check_response(values, size, part.name, table.rows)
+            read = offset_or_zero_exposure if j in zero_exposure else ValueSpec.build
+            offset = sum((read(each, table, context) for each in part.offsets), np.zeros(n_rows))
+            matrices = [part.fixed.build(table, context)]
+            if j in fixed_only:
+                matrices += [np.zeros((n_rows, len(each.names))) for each in part.random]
+                missing = ~table.complete(replace(part, random=[]).predictors)
+            else:
+                matrices += [each.build(table, context) for each in part.random]
+                missing = ~table.complete(part.predictors)
+            if missing.any():
+                for array in (offset, *matrices):
+                    array[missing] = np.nan
+            ys.append(values)
+            sizes.append(size)
+            offsets.append(offset)
+            fixed.append(matrices[0])
+            random.append(matrices[1:])
+        for name in (name for each in self.factors for name in each.groups.columns if groups):
+            if name not in table:
+                advice = "For new groups with no labels, pass effects='marginal'."
+                raise ValueError(f"{unknown_column(name, table.names)} {advice}")
+        codes = [
+            each.groups.encode(table) if groups else each.groups.n_levels + np.arange(n_rows)
+            for each in self.factors
+        ]
+        weight = np.ones(n_rows * len(self.parts))
+        shared = [[each] * len(self.parts) for each in codes]
+        return self.stack(ys, sizes, offsets, weight, fixed, random, shared)
+
+    def stack(
+        self,
+        ys: list[Floats],
+        sizes: list[Floats],
+        offsets: list[Floats],
+        weight: Floats,
+        fixed: list[Floats],
+        random: list[list[Floats]],
+        codes: list[list[Ints]],
+    ) -> Problem:
+        """Put the outcomes' arrays one below the other; `codes` is by factor, then by outcome."""
+        starts = np.cumsum([0, *map(len, ys)], dtype=np.int64)
+        coef_starts = np.cumsum([0, *(each.shape[1] for each in fixed)], dtype=np.int64)
+        X = fixed[0]
+        if len(fixed) > 1:
+            X = np.zeros((starts[-1], coef_starts[-1]), order="F")
+            for j, block in enumerate(fixed):
+                X[starts[j] : starts[j + 1], coef_starts[j] : coef_starts[j + 1]] = block
+        pairs = zip(self.factors, codes, strict=True)
+        return Problem(
+            y=np.concatenate(ys),
+            X=X,
+            offset=np.concatenate(offsets) if len(ys) > 1 else offsets[0],
+            weight=weight,
+            size=np.concatenate(sizes),
+            factors=tuple(factor.stack(random, starts, each) for factor, each in pairs),
+            starts=starts,
+            coef_starts=coef_starts,
+            families=tuple(self.families),
+        )
+
+    def same_rows(self, other: "DesignSpec") -> bool:
+        """Tell whether two designs have the same responses, beside the same shared columns."""
+        theirs = other.column_fingerprints
+        return self.fingerprint == other.fingerprint and all(
+            theirs.get(name, own) == own for name, own in self.column_fingerprints.items()
+        )
+
+    def is_training_data(self, X: Any, y: Any = None, context: Any = None) -> bool:
+        """Tell whether these are the training rows, in any order."""
+        table = self.table(X)
+        responses = self.response(table, y, context)
+        rows = []
+        for j, part in enumerate(self.parts):
+            size = part.read_size(table, context, required=True)
+            keep = table.complete(self.columns_of(j)) & ~np.isnan(responses[:, j]) & (size > 0)
+            rows.append((part, table.take(keep), responses[keep, j], size[keep], None))
+        return fingerprints(rows, self.factors) == (self.fingerprint, self.column_fingerprints)
+
+    def columns_of(self, outcome: int) -> list[str]:
+        """Return an outcome's predictors and group columns."""
+        return columns_of(self.parts[outcome], outcome, self.factors)
+
+
+def columns_of(part: OutcomeSpec, outcome: int, factors: list[FactorSpec]) -> list[str]:
+    """Return an outcome's predictors and group columns."""
+    groups = [name for each in factors if outcome in each.outcomes for name in each.groups.columns]
+    return list(dict.fromkeys(part.predictors + groups))
+
+
+def fingerprints(outcomes: list[Any], factors: list[FactorSpec]) -> tuple[str, dict[str, str]]:
+    """Return the checksums, from each outcome's (spec, table, y, size, weights)."""
+    overall, by_column = "", {}
+    for j, (part, table, y, size, weights) in enumerate(outcomes):
+        response = [y]
+        if part.response.state:
+            # The last bits of scale(y) depend on the order of the rows.
+            response = [table.values(name) for name in part.response.variables]
+            overall += part.response.expression
+        keys = row_keys(*response, weights=weights)
+        overall += checksum(keys, size)
+        for name in columns_of(part, j, factors):
+            by_column[f"{j}:{name}"] = checksum(keys, _as_in_training(name, table, part, factors))
+    return overall, by_column
+
+
+def _as_in_training(name: str, table: Table, part: OutcomeSpec, factors: list[FactorSpec]) -> Any:
+    """Return a column, with labels such as periods spelled as the model knows them."""
+    column = source(Node("name", name))
+    inputs = [each for terms in (part.fixed, *part.random) for each in terms.inputs]
+    known = [each.levels for each in inputs if each.expression in (column, f"C({column})")]
+    for groups in (each.groups for each in factors if name in each.groups.columns):
+        known.append(groups.levels[groups.columns.index(name)])
+    values = table.values(name)
+    for levels in known:
+        if levels and (isinstance(values, Labels) or not isinstance(levels[0], Real)):
+            return Labels(table.labels(name).positions_in(levels), levels, "category", name)
+    return values

@@ -1,0 +1,1 @@
+"""The mixed model's solver, likelihood, samplers and integrals, on arrays only."""

@@ -1,0 +1,190 @@
+"""Maximum likelihood from start to finish, with results in the data's own units."""
+
+import contextlib
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from skmixed._engine.arrays import Floats
+from skmixed._engine.families import CURVATURE, SCORE, having
+from skmixed._engine.optimiser import Optimum, covariance_root, spectrum
+from skmixed._models.mixed.engine.likelihood.boundary import is_singular, without_turns
+from skmixed._models.mixed.engine.likelihood.degeneracy import runaway_direction
+from skmixed._models.mixed.engine.likelihood.evidence import gather
+from skmixed._models.mixed.engine.likelihood.laplace import Collapse, LaplaceDeviance
+from skmixed._models.mixed.engine.likelihood.linear_fit import fit_linear
+from skmixed._models.mixed.engine.likelihood.mode import Mode, fit_fixed
+from skmixed._models.mixed.engine.likelihood.quadrature import QuadratureDeviance, check_grid
+from skmixed._models.mixed.engine.likelihood.search import (
+    Estimate,
+    best_of_starts,
+    descend,
+    examine,
+    is_flat,
+    stacked_directions,
+)
+from skmixed._models.mixed.engine.problem import Problem
+from skmixed._models.mixed.engine.standardise import (
+    Standardised,
+    is_linear,
+    rough_predictor,
+    standardise,
+)
+
+# The deviance that a converged fit may still have to lose.
+CONVERGED = 1e-4
+# Rows whose noise is below this, on the link's scale, need other coordinates.
+_PRECISE = 1e-3
+# An error in the deviance, for each level.
+_POOR = 0.15
+
+
+def maximise(problem: Problem, *, reml: bool, n_quad: int) -> Estimate:
+    """Fit by (restricted) maximum likelihood, by quadrature if `n_quad` is above 1."""
+    if is_linear(problem):
+        return fit_linear(standardise(problem), reml)
+    if n_quad > 1:
+        check_grid(problem, n_quad)
+    return _fit_general(standardise(problem), n_quad)
+
+
+def _search(
+    problem: Problem, n_quad: int, fixed: Mode, phi: Floats, *, expected: bool = False
+) -> tuple[LaplaceDeviance, Optimum, Floats]:
+    """Return the deviance, its optimum, and the projection that `descend` gives."""
+    deviance = LaplaceDeviance(problem, expected=expected)
+    optimum, keep = best_of_starts(
+        deviance, lambda scale: deviance.start(0.6 * scale, fixed.vector, phi), problem
+    )
+    _refuse_exact_fit(deviance, optimum)
+    if n_quad > 1 and problem.factors:
+        deviance, x = QuadratureDeviance(problem, n_quad, expected=expected), optimum.x.copy()
+        # Laplace understates variances, and one left at zero would never move.
+        on_diagonal = deviance.roots.diagonal
+        x[on_diagonal] = np.where(np.abs(x[on_diagonal]) < 0.01, 0.1, x[on_diagonal])
+        optimum, keep = descend(deviance, x)
+    return deviance, optimum, keep
+
+
+def _guarded_search(
+    problem: Problem, n_quad: int, fixed: Mode, phi: Floats
+) -> tuple[LaplaceDeviance, Optimum, Floats]:
+    """Search with the observed curvature, or with the expected one if that has no maximum."""
+    first = None
+    with contextlib.suppress(Collapse):
+        first = _search(problem, n_quad, fixed, phi)
+        if first[1].gap <= CONVERGED or not first[0].can_flatten():
+            return first
+    safe = _search(problem, n_quad, fixed, phi, expected=True)
+    # The collapse may have lain only on the way from a poor start.
+    is_laplace = not isinstance(safe[0], QuadratureDeviance)
+    deviance = LaplaceDeviance(problem) if is_laplace else QuadratureDeviance(problem, n_quad)
+    deviance.finder.last = safe[0].locate(safe[1].x)
+    with contextlib.suppress(Collapse):
+        optimum, keep = descend(deviance, safe[1].x)
+        if optimum.gap < 1e-6:
+            return deviance, optimum, keep
+    return safe if first is None or safe[1].gap <= CONVERGED else first
+
+
+def _spread(fixed: Mode) -> float:
+    """Return the sd of the working residuals, which bounds that of the effects."""
+    score, curvature = fixed.terms[SCORE], np.abs(fixed.terms[CURVATURE])
+    with np.errstate(all="ignore"):
+        return max(math.sqrt(np.sum(score**2 / curvature) / curvature.sum()), 1e-12)
+
+
+def _uneven_axes(optimum: Optimum, p: int) -> Floats | None:
+    """Return the axes of the coefficients' information, if it is too uneven for any others.
+
+    Precise rows pin down what varies within groups, and leave the rest to the few groups. A column
+    that mixes the two would lose the smaller information to rounding.
+    """
+    hessian = optimum.hessian[len(optimum.x) - p :, len(optimum.x) - p :]
+    if p < 2 or not np.isfinite(hessian).all() or spectrum(hessian)[1][0] > _PRECISE**2:
+        return None
+    return np.linalg.eigh(hessian)[1]
+
+
+def _is_poor(deviance: LaplaceDeviance, optimum: Optimum) -> bool:
+    """Check Laplace's approximation by quadrature, where rows curve upwards and that is cheap."""
+    factors = deviance.problem.factors
+    if len(factors) != 1 or factors[0].size > 2 or not deviance.can_flatten():
+        return False
+    finer = QuadratureDeviance(deviance.problem, 21 // factors[0].size ** 2, expected=True)
+    finer.finder.last = deviance.finder.last
+    return abs(finer(optimum.x)[0] - optimum.value) > max(_POOR * factors[0].n_levels, 2.0)
+
+
+def _fit_general(scaled: Standardised, n_quad: int) -> Estimate:
+    fixed, phi = fit_fixed(scaled.problem)
+    runaway = runaway_direction(scaled.problem, fixed)
+    if runaway is not None:
+        runaway = scaled.coef_map @ runaway
+    elif (spread := _spread(fixed)) < _PRECISE:
+        # The search takes the effects' sds to be of the order of 1.
+        scaled = scaled.rotated([spread * np.eye(len(each)) for each in scaled.maps])
+    deviance, optimum, keep = _guarded_search(scaled.problem, n_quad, fixed, phi)
+    if runaway is None and (axes := _uneven_axes(optimum, len(fixed.vector))) is not None:
+        turned = replace(scaled.problem, X=(axes.T @ scaled.problem.X.T).T)
+        scaled = replace(scaled, problem=turned, coef_map=scaled.coef_map @ axes)
+        fixed = fixed._replace(vector=fixed.vector @ axes)
+        deviance, optimum, keep = _guarded_search(turned, n_quad, fixed, phi)
+    problem = scaled.problem
+    is_poor = n_quad == 1 and _is_poor(deviance, optimum)
+    lost, levels = examine(deviance, optimum, keep)
+    mode, roots = deviance.locate(optimum.x), deviance.roots
+    is_rough = mode is not None and deviance.is_beyond_precision()
+    if mode is None or not math.isfinite(optimum.value) or not deviance.factor_jointly():
+        raise ValueError(
+            "The likelihood could not be evaluated: the fitted means reach the edge of the range "
+            "that this family and link allow. Use the family's default link, or a simpler model."
+        )
+
+    theta, phi, coef = deviance.split(optimum.x)
+    root = roots.matrix(theta, floored=False)[:-1, :-1] @ keep
+    found = scaled.parameters((scaled.coef_map @ coef)[None], root[None], phi[None])
+    axes, edge = covariance_root(optimum.hessian).T, len(optimum.x) - len(coef)
+    d_root, d_phi = np.zeros((len(axes), *root.shape)), np.zeros((len(axes), len(phi)))
+    d_root[:, roots.row, roots.column] = axes[:, : roots.size]
+    d_root = without_turns(d_root, root, keep, roots)
+    d_phi[:, deviance.dispersed] = axes[:, roots.size : edge] * deviance.dispersion_rates(optimum.x)
+    factor_roots = [each[0] for each in found.roots]
+    by_factor = zip(factor_roots, deviance.solver.by_factor(mode.vector), strict=True)
+    evidence = gather(problem, levels, mode.terms[CURVATURE])
+    vanishing = deviance.dispersed[deviance.may_vanish]
+    singular = is_singular(keep) or any(evidence.has_vanished(j, phi[j]) for j in vanishing)
+    return Estimate(
+        parameters=found,
+        directions=stacked_directions(
+            scaled, axes[:, edge:] @ scaled.coef_map.T, d_root, d_phi, lost
+        ),
+        evidence=evidence,
+        effects=tuple((each @ v).T for each, v in by_factor),
+        uncertainty=deviance.joint.uncertainty(factor_roots, scaled.coef_map),
+        loglik=-optimum.value / 2,
+        gap=max(optimum.gap, mode.gain),
+        n_evaluations=optimum.n_evaluations + 1,
+        singular=singular,
+        is_flat=not singular and runaway is None and is_flat(optimum.hessian[:edge, :edge]),
+        used_expected_curvature=deviance.expected,
+        is_rough=is_rough,
+        is_poorly_approximated=is_poor,
+        runaway=runaway,
+    )
+
+
+def _refuse_exact_fit(deviance: LaplaceDeviance, optimum: Optimum) -> None:
+    """Refuse a fit in which a dispersion heads for zero, where the likelihood is unbounded."""
+    problem = deviance.problem
+    if len(deviance.dispersed):
+        total = deviance.likelihood.rough_dispersion(rough_predictor(problem, 1.0))
+        vanished = deviance.split(optimum.x)[1] / total < (1e-7 if optimum.gap > 1e-4 else 1e-13)
+        for j in np.flatnonzero(vanished & having(problem.families, "scales_with_dispersion")):
+            which = f"of formula {j + 1} " if len(problem.families) > 1 else ""
+            raise ValueError(
+                f"The model fits the response {which}exactly, so the likelihood has no maximum. "
+                "Check for duplicated rows, a response that is constant within groups, or a "
+                "predictor computed from the response."
+            )

@@ -1,0 +1,97 @@
+"""The linear mixed model's deviance, with the coefficients and residual variance profiled out."""
+
+import math
+
+import numpy as np
+
+from skmixed._engine.arrays import Floats
+from skmixed._models.mixed.engine.likelihood.roots import Roots
+from skmixed._models.mixed.engine.linalg.orthogonal import OrthogonalSolver
+from skmixed._models.mixed.engine.linalg.solver import Solver
+from skmixed._models.mixed.engine.problem import Problem
+
+# Added to the scaled sum of squares, a row: rounding leaves as much, and an exact fit stays finite.
+RESIDUAL_FLOOR = 1e-14
+
+
+def linear_statistics(problem: Problem, solver: Solver, y: Floats) -> tuple[Floats, float]:
+    """Return [Z X]' W y and y' W y."""
+    weighted = problem.weight * problem.size * y
+    return solver.project(weighted), float(weighted @ y + RESIDUAL_FLOOR * problem.weight.sum())
+
+
+class LinearDeviance:
+    """Minus twice the (restricted) log-likelihood as a function of Lambda = chol(Psi) / sigma.
+
+    The rows are visited once, here. After a call, `solution` is (v, beta) and `variance` sigma^2.
+    """
+
+    def __init__(self, problem: Problem, reml: bool) -> None:
+        self.roots, self.reml = Roots(problem.factors), reml
+        self._read(problem)
+        self.count = float(problem.weight.sum()) - reml * problem.X.shape[1]
+        self._constant = self.count * (1 + math.log(2 * math.pi))
+        self._constant -= float(problem.weight @ np.log(problem.size))
+
+    def _read(self, problem: Problem) -> None:
+        self.solver = Solver(problem.X, problem.factors)
+        self.solver.set_weights(problem.weight * problem.size)
+        self.products, self.squares = linear_statistics(problem, self.solver, problem.y)
+
+    def _eliminate(self, root: Floats) -> tuple[float, Floats, float]:
+        """Return log det H, L^-1 [Z Lambda, X]' W y, and the penalised sum of squares."""
+        solver = self.solver
+        logdet = solver.factorise(root)
+        half = solver.forward(solver.apply_root(self.products, transposed=True))
+        # In an exact fit, rounding can take the difference below the floor that `squares` holds.
+        return logdet, half, max(self.squares - float(half @ half), RESIDUAL_FLOOR * self.count)
+
+    def solve(self, theta: Floats) -> float:
+        """Return the deviance alone."""
+        solver = self.solver
+        logdet, half, squares = self._eliminate(self.roots.matrix(theta))
+        self.variance = squares / self.count
+        if not (self.variance > 0 and math.isfinite(logdet)):
+            return math.inf
+        self.solution = solver.backward(half)
+        if not self.reml:
+            logdet -= 2 * float(np.log(solver.coef_diagonal()).sum())
+        return logdet + self.count * math.log(self.variance) + self._constant
+
+    def __call__(self, x: Floats) -> tuple[float, Floats]:
+        """Return the deviance and its gradient."""
+        value, solver, roots = self.solve(x), self.solver, self.roots
+        if math.isinf(value) or not roots.size:
+            return value, np.zeros(roots.size)
+        explained = roots.explained(solver.covariances(given_coefficients=not self.reml))
+        v = solver.by_factor(self.solution)
+        return value, roots.gradient(
+            solver.root, 2 * (explained - roots.sums(v, v) / self.variance)
+        )
+
+    def curvature(self) -> Floats:
+        """Approximate the Hessian at the last point."""
+        return self.roots.curvature(self.count)
+
+    def stiffness(self) -> float:
+        """Return about how many times the last factorisation magnified rounding errors.
+
+        That is the most by which the response's variance exceeds the noise's, or an effect's
+        variance that of a level's mean.
+        """
+        effects = (self.solver.root[:-1] ** 2).sum(axis=1) * self.roots.information
+        return max(1 / self.variance, effects.max(initial=0.0))
+
+
+class OrthogonalDeviance(LinearDeviance):
+    """The same function without cross-products: slower, but right however small the noise is."""
+
+    solver: OrthogonalSolver
+
+    def _read(self, problem: Problem) -> None:
+        self.solver = OrthogonalSolver(problem.X, problem.factors)
+        self.solver.reduce(problem.weight * problem.size, problem.y)
+
+    def _eliminate(self, root: Floats) -> tuple[float, Floats, float]:
+        logdet, half, squares = self.solver.eliminate(root)
+        return logdet, half, squares + RESIDUAL_FLOOR**2 * self.count

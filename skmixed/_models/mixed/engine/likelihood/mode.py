@@ -1,0 +1,219 @@
+"""The rows' likelihood at a linear predictor, and the effects that maximise it with their prior."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from skmixed._engine.arrays import Floats, gram
+from skmixed._engine.families import CURVATURE, SCORE, VALUE, having, row_terms
+from skmixed._engine.links import LINKS
+from skmixed._models.mixed.engine.linalg.solver import Solver
+from skmixed._models.mixed.engine.problem import Problem
+from skmixed._models.mixed.engine.standardise import rough_predictor
+
+_MAX_STEPS = 100
+
+
+class CoefPrior(NamedTuple):
+    """The log density ``linear @ beta - (beta @ precision @ beta + constant) / 2``."""
+
+    precision: Floats
+    linear: Floats
+    constant: float
+
+
+class Likelihood:
+    """The log-likelihood of every outcome's rows, given one dispersion an outcome."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.n = problem, len(problem.y)
+        self._outcomes = [
+            (family.loops, rows, (problem.y[rows], problem.size[rows], problem.weight[rows]))
+            for family, rows in zip(problem.families, problem.rows, strict=True)
+        ]
+        #: The outcomes that have a dispersion.
+        self.dispersed = np.flatnonzero(having(problem.families, "dispersion_name"))
+        self._constants: dict[int, tuple[float, float]] = {}
+
+    def terms(self, eta: Floats, phi: Floats) -> tuple[float, Floats]:
+        """Return the part that depends on eta, and each row's VALUE, SCORE, CURVATURE and SKEW."""
+        out, total = np.empty((4, self.n)), 0.0
+        for (loops, rows, data), each in zip(self._outcomes, phi, strict=True):
+            total += row_terms(loops.terms, each, *data, eta[rows], out, rows.start)
+        return total, out
+
+    def slopes(self, eta: Floats, phi: Floats) -> Floats:
+        """Return the slopes of each row's VALUE, SCORE and CURVATURE in its dispersion."""
+        out = np.zeros((3, self.n))
+        for j in self.dispersed:
+            loops, rows, data = self._outcomes[j]
+            row_terms(loops.slopes, phi[j], *data, eta[rows], out, rows.start)
+        return out
+
+    def _sum(self, j: int, address: int, phi: float) -> float:
+        y, size, weight = self._outcomes[j][2]
+        return row_terms(address, phi, y, size, weight, y, np.empty((1, len(y))), 0)
+
+    def constant(self, phi: Floats) -> float:
+        """Return the part that does not depend on eta."""
+        for j, (loops, _, _) in enumerate(self._outcomes):
+            if self._constants.get(j, (0.0,))[0] != phi[j]:
+                self._constants[j] = phi[j], self._sum(j, loops.constant, phi[j])
+        return sum(value for _, value in self._constants.values())
+
+    def constant_slope(self, j: int, phi: Floats) -> float:
+        """Return the slope in outcome j's dispersion that `slopes` leaves out."""
+        return self._sum(j, self._outcomes[j][0].constant_slope, phi[j])
+
+    def rough_dispersion(self, eta: Floats) -> Floats:
+        """Estimate each dispersion at this predictor: by the mean deviance, where there is one."""
+        phi = np.ones(len(self._outcomes))
+        value = self.terms(eta, phi)[1][VALUE]
+        for j in self.dispersed.tolist():
+            family, rows = self.problem.families[j], self.problem.rows[j]
+            if family.scales_with_dispersion:
+                phi[j] = max(-2 * value[rows].sum() / self.problem.weight[rows].sum(), 1e-200)
+            else:
+                phi[j] = 0.25 if family.dispersion_may_vanish else self._likeliest(j, eta[rows])
+        return phi
+
+    def _likeliest(self, j: int, eta: Floats) -> float:
+        loops, _, data = self._outcomes[j]
+        out = np.empty((4, len(eta)))
+
+        def deviance(log_phi: float) -> float:
+            phi = math.exp(log_phi)
+            total = row_terms(loops.terms, phi, *data, eta, out, 0)
+            total += self._sum(j, loops.constant, phi)
+            return -total if math.isfinite(total) else 1e300
+
+        # Far from the answer, rounding can put false minima in a density: start near it.
+        family, (y, size, _) = self.problem.families[j], data
+        is_sd = family.dispersion_name == "sd"
+        guess = math.log(np.mean(size * (y - LINKS[family.link_code].inverse(eta)) ** 2) + 1e-200)
+        bounds = (guess - 25, guess + 5) if is_sd else (-20.0, 10.0)
+        return math.exp(optimize.minimize_scalar(deviance, bounds=bounds).x)
+
+
+class Mode(NamedTuple):
+    """The most probable (v, beta), with the solver left factored there.
+
+    `value` is the penalised log-likelihood less `Likelihood.constant`, and `gradient` its gradient.
+    `gain` is the deviance that one more Newton step promised; infinite where there is no peak.
+    """
+
+    vector: Floats
+    eta: Floats
+    terms: Floats
+    value: float
+    logdet: float
+    gradient: Floats
+    gain: float
+
+
+class ModeFinder:
+    """Damped Newton iterations, each search starting from the quadratic model of the last."""
+
+    def __init__(
+        self, likelihood: Likelihood, solver: Solver, prior: CoefPrior | None = None
+    ) -> None:
+        self.likelihood, self.solver, self.prior = likelihood, solver, prior
+        self._n_effects = solver.size - solver.pattern.p
+        self._precision = None if prior is None else prior.precision
+        self.last: Mode | None = None
+        self._has_products = False
+
+    def forget_products(self) -> None:
+        """Note that somebody else has used the solver's storage."""
+        self._has_products = False
+
+    def __call__(
+        self, root: Floats, phi: Floats, offset: Floats, start: Floats, tolerance: float = 1e-11
+    ) -> Mode | None:
+        """Return the mode, or None if there is no starting point inside the link's range."""
+        self.solver.root = root
+        best = None
+        if self.last is not None:
+            best = self.at(self._extrapolate(self.last, root, offset), phi, offset)
+        # A long jump can land where the quadratic model is worse than no guess at all.
+        if best is None or self.last is None or not best.value > self.last.value - 50:
+            plain = self.at(start, phi, offset)
+            best = plain if best is None or not best.value > plain.value else best
+        found = self._climb(best, phi, offset, tolerance) if math.isfinite(best.value) else None
+        self._has_products = found is not None
+        self.last = found or self.last
+        return found
+
+    def _extrapolate(self, last: Mode, root: Floats, offset: Floats) -> Floats:
+        solver = self.solver
+        if not self._has_products:
+            solver.set_weights(last.terms[CURVATURE])
+        solver.factorise(root, self._precision)
+        vector = solver.gather(last.terms[CURVATURE] * (last.eta - offset) + last.terms[SCORE])
+        if self.prior is not None:
+            vector[self._n_effects :] += self.prior.linear
+        return solver.backward(solver.forward(vector))
+
+    def at(self, vector: Floats, phi: Floats, offset: Floats) -> Mode:
+        """Evaluate the penalised log-likelihood at any vector, for the last root."""
+        eta = self.solver.expand(self.solver.apply_root(vector), offset)
+        value, terms = self.likelihood.terms(eta, phi)
+        v, coef = vector[: self._n_effects], vector[self._n_effects :]
+        value -= 0.5 * float(v @ v)
+        if self.prior is not None:
+            value += float(coef @ (self.prior.linear - 0.5 * self.prior.precision @ coef))
+        return Mode(vector, eta, terms, value, math.nan, vector, math.inf)
+
+    def _climb(self, at: Mode, phi: Floats, offset: Floats, tolerance: float) -> Mode | None:
+        solver, q = self.solver, self._n_effects
+        previous = math.inf
+        for _ in range(_MAX_STEPS):
+            solver.set_weights(at.terms[CURVATURE])
+            logdet = solver.factorise(solver.root, self._precision)
+            concave = not math.isnan(logdet)
+            if not concave:
+                weight = np.abs(at.terms[CURVATURE])
+                solver.set_weights(weight + 1e-10 * weight.mean())
+                if math.isnan(logdet := solver.factorise(solver.root, self._precision)):
+                    return None
+            gradient = solver.gather(at.terms[SCORE])
+            gradient[:q] -= at.vector[:q]
+            if self.prior is not None:
+                gradient[q:] += self.prior.linear - self.prior.precision @ at.vector[q:]
+            step = solver.backward(solver.forward(gradient.copy()))
+            gain = float(gradient @ step)
+            at = at._replace(logdet=logdet, gradient=gradient, gain=gain if concave else math.inf)
+            if gain < tolerance or (gain < 1e-9 and gain > 0.9 * previous):
+                break
+            previous, length = gain, 1.0
+            while length > 1e-9:
+                trial = self.at(at.vector + length * step, phi, offset)
+                if trial.value > at.value - 1e-12 * abs(at.value):
+                    break
+                length /= 3
+            else:
+                break
+            at, settled = trial, at
+        else:
+            return self._climb(settled, phi, offset, math.inf)
+        return at
+
+
+def fit_fixed(problem: Problem, prior: CoefPrior | None = None) -> tuple[Mode, Floats]:
+    """Fit a standardised problem without its random effects; return the mode and dispersions."""
+    likelihood, solver = Likelihood(replace(problem, factors=())), Solver(problem.X, ())
+    for shrink in (0.5, 1.0):
+        target = rough_predictor(problem, shrink) - problem.offset
+        right = (problem.weight * target) @ problem.X
+        start = np.linalg.solve(gram(problem.X, problem.weight), right)
+        phi = likelihood.rough_dispersion(rough_predictor(problem, 1.0))
+        mode = ModeFinder(likelihood, solver, prior)(np.eye(1), phi, problem.offset, start)
+        if mode is not None:
+            return mode, likelihood.rough_dispersion(mode.eta)
+    raise ValueError(
+        "No starting coefficients keep every mean inside the range that this link allows. "
+        "Include an intercept, check the offset, or use the family's default link."
+    )

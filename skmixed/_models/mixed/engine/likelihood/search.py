@@ -1,0 +1,126 @@
+"""What the likelihood fits share: the search for the optimum, and the record of a fit."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from skmixed._engine.arrays import Floats
+from skmixed._engine.optimiser import Optimum, minimise, spectrum
+from skmixed._models.mixed.engine.likelihood.boundary import is_singular, lost_variance
+from skmixed._models.mixed.engine.likelihood.evidence import Evidence, few_levels_dominate
+from skmixed._models.mixed.engine.likelihood.inference import Sensitivity
+from skmixed._models.mixed.engine.likelihood.laplace import LaplaceDeviance
+from skmixed._models.mixed.engine.likelihood.linear import LinearDeviance
+from skmixed._models.mixed.engine.linalg.uncertainty import Uncertainty
+from skmixed._models.mixed.engine.parameters import Parameters
+from skmixed._models.mixed.engine.problem import Problem
+from skmixed._models.mixed.engine.standardise import Standardised
+
+# A direction in which the data explain less than this share of the effects' variance has none.
+_NO_VARIANCE = 1e-6
+_FLAT = 3e-4
+PROBE = 1e-4
+# Second starts are tried for models whose factorisation takes fewer multiplications than this.
+_CHEAP = 2e6
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A likelihood fit.
+
+    `directions` holds the parameters' derivatives along the columns of a square root of their
+    sampling covariance. A linear model has a `sensitivity`, for its df. `runaway` is the direction
+    of the coefficients under separation. `is_flat` says that the likelihood cannot tell some
+    variances apart, and `is_rough` that rounding may have spoilt the results. `gap` estimates how
+    much further the deviance could fall. The last two say where Laplace's method had trouble.
+    """
+
+    parameters: Parameters
+    directions: Parameters
+    evidence: Evidence
+    effects: tuple[Floats, ...]
+    uncertainty: Uncertainty
+    loglik: float
+    gap: float
+    n_evaluations: int
+    singular: bool
+    is_flat: bool
+    is_exact: bool = False
+    is_rough: bool = False
+    sensitivity: Sensitivity | None = None
+    runaway: Floats | None = None
+    used_expected_curvature: bool = False
+    is_poorly_approximated: bool = False
+
+
+def best_of_starts(
+    deviance: LinearDeviance | LaplaceDeviance, start: Callable[[float], Floats], problem: Problem
+) -> tuple[Optimum, Floats]:
+    """Descend, and again from afar where local optima occur.
+
+    They do on the boundary, and where a few large levels can disagree with the many small ones.
+    """
+    x, roots = start(1.0), deviance.roots
+    if roots.size and math.isfinite(deviance(x)[0]):
+        scored = np.concatenate([roots.rescaled(), x[roots.size :]])
+        x = scored if np.isfinite(scored).all() else x
+    best = descend(deviance, x)
+    if deviance.solver.layout.cost >= _CHEAP:
+        return best
+    doubtful = is_singular(best[1]) or best[0].gap > 1e-6
+    scales = [4.0, 0.15] if doubtful else []
+    if few_levels_dominate(problem):
+        scales = [4.0, 0.15, 0.02]
+    for scale in scales:
+        other = descend(deviance, start(scale))
+        best = other if other[0].value < best[0].value - 1e-6 else best
+    return best
+
+
+def descend(deviance: LinearDeviance | LaplaceDeviance, x: Floats) -> tuple[Optimum, Floats]:
+    """Return the optimum, and the projection onto the directions of v that have any variance."""
+    optimum, roots = minimise(deviance, x, probe=PROBE), deviance.roots
+    keep = np.eye(roots.n_terms)
+    if math.isfinite(optimum.value):
+        _return_to(deviance, optimum.x)
+        for block in roots.blocks:
+            share, vectors = np.linalg.eigh(roots.mean_explained()[block, block])
+            if share[0] < _NO_VARIANCE:
+                some = vectors[:, share >= _NO_VARIANCE]
+                keep[block, block] = some @ some.T
+    return optimum, keep
+
+
+def _return_to(deviance: LinearDeviance | LaplaceDeviance, x: Floats) -> None:
+    """Evaluate at x, unless the last evaluation was a probe from it, which is close enough."""
+    if np.abs(deviance.roots.theta - x[: deviance.roots.size]).max(initial=0.0) > PROBE:
+        deviance(x)
+
+
+def examine(
+    deviance: LinearDeviance | LaplaceDeviance, optimum: Optimum, keep: Floats
+) -> tuple[Floats, Floats]:
+    """Return `lost_variance` at the optimum, and each term's effective number of levels."""
+    roots = deviance.roots
+    lost = np.zeros((0, *keep.shape))
+    if not roots.size or not math.isfinite(optimum.value):
+        return lost, roots.levels
+    if is_singular(keep):
+        lost = lost_variance(deviance, optimum.x, keep)
+    else:
+        _return_to(deviance, optimum.x)
+    return lost, roots.effective_levels()
+
+
+def stacked_directions(
+    scaled: Standardised, coef: Floats, root: Floats, phi: Floats, lost: Floats
+) -> Parameters:
+    """Return stacked changes in the data's units, and those of the root alone in `lost`."""
+    coef, phi = (np.vstack([each, np.zeros((len(lost), each.shape[1]))]) for each in (coef, phi))
+    return scaled.parameters(coef, np.concatenate([root, lost]), phi)
+
+
+def is_flat(hessian: Floats) -> bool:
+    return len(hessian) > 1 and bool(spectrum(hessian)[1][0] < _FLAT)

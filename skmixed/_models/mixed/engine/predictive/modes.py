@@ -1,0 +1,253 @@
+"""The conditional mode of one component's effects, and the normal approximation there.
+
+The effects are b = root u with u standard normal. Minus the Hessian in u is factorised as L L',
+leaves first: L has each leaf's k x k block, its coupling to the top, and the top's block.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from skmixed._engine.arrays import Floats, Ints
+from skmixed._engine.families import CURVATURE, SCORE, row_terms
+from skmixed._engine.jit import inner, kernel
+from skmixed._engine.small_matrices import cholesky, solve_lower, solve_upper
+from skmixed._models.mixed.engine.predictive.units import Layout
+
+_MAX_STEPS = 400
+
+
+class Newton(NamedTuple):
+    """Workspace for any one component of a layout."""
+
+    load: Floats
+    eta: Floats
+    terms: Floats
+    u: Floats
+    step: Floats
+    leaf: Floats
+    coupling: Floats
+    top: Floats
+
+    @classmethod
+    def allocate(cls, layout: Layout, chosen: Ints) -> "Newton":
+        """Make room for the largest of the chosen components."""
+        n, m = np.diff(layout.rows)[chosen].max(), np.diff(layout.leaves)[chosen].max()
+        k, t, d = layout.k[chosen].max(), layout.t[chosen].max(), layout.dimensions[chosen].max()
+        return cls(
+            load=np.zeros((n, layout.Z.shape[1])),
+            eta=np.zeros(n),
+            terms=np.zeros((4, n)),
+            u=np.zeros(d),
+            step=np.zeros(d),
+            leaf=np.zeros((m, k, k)),
+            coupling=np.zeros((m, k, t)),
+            top=np.zeros((t, t)),
+        )
+
+
+@inner
+def _objective(data: Layout, c: int, offset: Floats, phi: Floats, work: Newton) -> float:
+    """Return the log of likelihood times prior at u, leaving each row's derivatives in `terms`."""
+    k, leaf0, m = data.k[c], data.leaves[c], data.leaves[c + 1] - data.leaves[c]
+    row0, end = data.leaf_rows[leaf0], data.leaf_rows[leaf0 + m]
+    columns, load, u, eta = data.columns, work.load, work.u, work.eta
+    total = 0.0
+    for a in range(m * k + data.t[c]):
+        total -= 0.5 * u[a] * u[a]
+    for j in range(m):
+        for i in range(data.leaf_rows[leaf0 + j], data.leaf_rows[leaf0 + j + 1]):
+            value = offset[i]
+            for a in range(columns.shape[1]):
+                at = columns[i, a]
+                if at >= 0:
+                    value += load[i - row0, a] * u[at + (j if at < k else m - 1) * k]
+            eta[i - row0] = value
+    i = row0
+    while i < end:
+        o, stop = data.outcome[i], i + 1
+        while stop < end and data.outcome[stop] == o:
+            stop += 1
+        y, size, run = data.y[i:stop], data.size[i:stop], eta[i - row0 :]
+        address, weight = data.loops[o], data.weight[i:stop]
+        total += row_terms(address, phi[o], y, size, weight, run, work.terms, i - row0)
+        i = stop
+    return total
+
+
+@inner
+def _factorise(data: Layout, c: int, work: Newton) -> float:
+    """Factorise the curvature at u and leave L^-1 gradient in `step`; return its squared length."""
+    k, t, leaf0, m = data.k[c], data.t[c], data.leaves[c], data.leaves[c + 1] - data.leaves[c]
+    row0, columns, load, top, step = (
+        data.leaf_rows[leaf0],
+        data.columns,
+        work.load,
+        work.top,
+        work.step,
+    )
+    for a in range(m * k + t):
+        step[a] = -work.u[a]
+    tail = step[m * k :]
+    for a in range(t):
+        for b in range(a + 1):
+            top[a, b] = 1.0 if a == b else 0.0
+    for j in range(m):
+        leaf, coupling, own = work.leaf[j], work.coupling[j], step[j * k :]
+        for a in range(k):
+            for b in range(k):
+                leaf[a, b] = 1.0 if a == b else 0.0
+            for b in range(t):
+                coupling[a, b] = 0.0
+        for i in range(data.leaf_rows[leaf0 + j], data.leaf_rows[leaf0 + j + 1]):
+            # Leaving out negative curvature keeps every step uphill.
+            r, weight = i - row0, max(work.terms[CURVATURE, i - row0], 0.0)
+            for a in range(columns.shape[1]):
+                first = columns[i, a]
+                if first < 0:
+                    continue
+                step[first + (j if first < k else m - 1) * k] += work.terms[SCORE, r] * load[r, a]
+                for b in range(columns.shape[1]):
+                    second, value = columns[i, b], weight * load[r, a] * load[r, b]
+                    if k <= second <= first:
+                        top[first - k, second - k] += value
+                    elif 0 <= second <= first < k:
+                        leaf[first, second] += value
+                    elif 0 <= second < k <= first:
+                        coupling[second, first - k] += value
+        if k == 0:
+            continue
+        if not cholesky(leaf, k):
+            return math.nan
+        solve_lower(leaf, own, k)
+        for a in range(k):
+            for b in range(t):
+                value = coupling[a, b]
+                for e in range(a):
+                    value -= leaf[a, e] * coupling[e, b]
+                coupling[a, b] = value = value / leaf[a, a]
+                if value != 0.0:
+                    tail[b] -= value * own[a]
+                    for e in range(b + 1):
+                        top[b, e] -= value * coupling[a, e]
+    if not cholesky(top, t):
+        return math.nan
+    solve_lower(top, tail, t)
+    total = 0.0
+    for a in range(m * k + t):
+        total += step[a] * step[a]
+    return total
+
+
+@inner
+def back_substitute(work: Newton, m: int, k: int, t: int, x: Floats) -> None:
+    """Overwrite x with L'^-1 x."""
+    solve_upper(work.top, x[m * k :], t)
+    for j in range(m if k else 0):
+        for a in range(k):
+            for b in range(t):
+                x[j * k + a] -= work.coupling[j, a, b] * x[m * k + b]
+        solve_upper(work.leaf[j], x[j * k :], k)
+
+
+@inner
+def find_mode(
+    data: Layout, c: int, offset: Floats, root: Floats, phi: Floats, tolerance: float, work: Newton
+) -> float:
+    """Move u from where it is to component c's mode, and return the objective there.
+
+    Minus infinity means that no effects were found under which the rows are possible.
+    """
+    k, t, m = data.k[c], data.t[c], data.leaves[c + 1] - data.leaves[c]
+    row0 = data.leaf_rows[data.leaves[c]]
+    n, K, d = data.leaf_rows[data.leaves[c + 1]] - row0, data.Z.shape[1], m * k + t
+    load, u, step = work.load, work.u, work.step
+    for r in range(n):
+        square = 0.0
+        for a in range(K):
+            value = 0.0
+            for b in range(K):
+                value += data.Z[row0 + r, b] * root[b, a]
+            load[r, a] = value
+            square += value * value
+        if n == 1 and data.collapse:
+            for a in range(K):
+                load[r, a] = math.sqrt(square) if data.columns[row0, a] == 0 else 0.0
+                square = 0.0 if data.columns[row0, a] == 0 else square
+    best, length, rescues = -math.inf, 1.0, 0
+    for _ in range(_MAX_STEPS):
+        value = _objective(data, c, offset, phi, work)
+        if best > -math.inf and not value >= best and length > 1e-12:
+            length *= 0.5
+            for a in range(d):
+                u[a] -= length * step[a]
+            continue
+        stalled = length <= 1e-12
+        gain = _factorise(data, c, work) if value > -1e12 or rescues > 2 else math.nan
+        if value > -math.inf and (gain < tolerance or (stalled and gain >= 0.0)):
+            return value
+        best, length = value, 1.0
+        if not (value > -math.inf and gain >= 0.0):
+            # Outside the link's range, or too far out for Newton: pull rows towards their data.
+            best, rescues = -math.inf, rescues + 1
+            if rescues > 30:
+                break
+            for r in range(n):
+                square = 1e-300
+                for a in range(K):
+                    square += load[r, a] * load[r, a]
+                pulled = square > 1e-200 and (rescues == 1 or not work.terms[0, r] > -1e9)
+                work.terms[CURVATURE, r] = weight = 1e6 / square if pulled else 0.0
+                work.terms[SCORE, r] = weight * (data.anchor[row0 + r] - work.eta[r])
+            if not _factorise(data, c, work) >= 0.0:
+                break
+        back_substitute(work, m, k, t, step)
+        for a in range(d):
+            u[a] += step[a]
+    return math.nan if best > -math.inf else -math.inf
+
+
+@kernel
+def normal_approximation(
+    data: Layout,
+    chosen: Ints,
+    places: Ints,
+    offset: Floats,
+    roots: Floats,
+    dispersion: Floats,
+    work: Newton,
+    values: Floats,
+    out: Floats,
+) -> None:
+    """Turn standard normal `values` (draws, nodes, effects) into values of u, in place.
+
+    Component ``chosen[i]`` starts at ``places[i]`` on the last axis. `out` (draws, chosen) gets
+    Laplace's approximation to the log integral. Both are exact for Gaussian rows.
+    """
+    for i in range(len(chosen)):
+        c = chosen[i]
+        k, t, m = data.k[c], data.t[c], data.leaves[c + 1] - data.leaves[c]
+        for s in range(len(offset)):
+            for a in range(m * k + t):
+                work.u[a] = 0.0
+            total = find_mode(data, c, offset[s], roots[s], dispersion[s], 1e-10, work)
+            out[s, i] = total - log_determinant(work, m, k, t) if total > -math.inf else total
+            back_substitute(work, m, k, t, work.step)
+            for node in range(values.shape[1]):
+                x = values[s, node, places[i] :]
+                back_substitute(work, m, k, t, x)
+                for a in range(m * k + t):
+                    x[a] += work.u[a] + work.step[a]
+
+
+@inner
+def log_determinant(work: Newton, m: int, k: int, t: int) -> float:
+    """Return log |L|."""
+    total = 0.0
+    for a in range(t):
+        total += math.log(work.top[a, a])
+    for j in range(m):
+        for a in range(k):
+            total += math.log(work.leaf[j, a, a])
+    return total

@@ -1,0 +1,1 @@
+"""The chain runner that serves every sampler, and the mixed models' samplers."""

@@ -1,0 +1,185 @@
+"""Fit the walkers' moves: first to the posterior's peaks, then to the warm-up draws."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+from scipy.linalg import lapack
+
+from skmixed._engine.arrays import Floats, Ints, floats
+from skmixed._engine.optimiser import minimise
+from skmixed._models.mixed.engine.sampling import walker as moves
+from skmixed._models.mixed.engine.sampling.walker import Walker
+
+_DIFFERENCE = 0.01
+_MAX_START_SD = 1.5
+_OVERDISPERSION = 1.5
+_MAX_BEND = 0.75
+
+
+class Fit(NamedTuple):
+    """The map from w to x that `walker` describes."""
+
+    shape: Floats
+    chol: Floats
+    inverse: Floats
+
+    @classmethod
+    def of(cls, shape: Floats, covariance: Floats) -> "Fit":
+        """Build the map in which z has this covariance."""
+        chol = np.linalg.cholesky(covariance)
+        inverse = lapack.dtrtri(chol, lower=True)[0] if chol.size else chol
+        return cls(floats(shape), floats(chol), floats(inverse))
+
+    @property
+    def centre(self) -> Floats:
+        """The x at w = 0."""
+        return self.shape[moves.CENTRE]
+
+    def whiten(self, x: Floats) -> Floats:
+        """Return the w that gives x."""
+        return self.inverse @ _straighten(self.shape, x)
+
+    def log_density(self, xs: Floats) -> Floats:
+        """Return the density of the fresh proposals at rows of points, up to a shared constant."""
+        z, d = _straighten(self.shape, xs), len(self.chol)
+        slopes = self.shape[moves.SLOPE] + self.shape[moves.BEND] * z / np.sqrt(z * z + 1)
+        squares = moves.EXTRA_DF + d + ((z @ self.inverse.T) ** 2).sum(axis=-1)
+        log_jacobian = np.log(slopes * self.chol.diagonal()).sum(axis=-1)
+        return -(moves.EXTRA_DF / 2 + d) * np.log(squares) - log_jacobian
+
+
+class Peaks(NamedTuple):
+    """A map for each peak, the heaviest first, and their shares by Laplace's approximation."""
+
+    fits: list[Fit]
+    masses: Floats
+
+    @property
+    def chances(self) -> Floats:
+        """How often to propose each peak. The masses are rough, so the light ones get more."""
+        return np.sqrt(self.masses) / np.sqrt(self.masses).sum()
+
+    def arrays(self) -> dict[str, Floats]:
+        """Return the fields of a `Walker` that describe the peaks."""
+        stacked = map(floats, zip(*self.fits, strict=True))
+        return dict(zip(Fit._fields, stacked, strict=True), chances=self.chances)
+
+    def labels(self, xs: Floats) -> Ints:
+        """Return the peak to which each point belongs."""
+        densities = np.stack([fit.log_density(xs) for fit in self.fits], axis=-1)
+        return (densities + np.log(self.chances)).argmax(axis=-1)
+
+
+def _straighten(shape: Floats, x: Floats) -> Floats:
+    """Return the z that gives x."""
+    centre, slope, bend = shape
+    t, narrow = x - centre + bend, slope**2 - bend**2
+    return (slope * t - bend * np.sqrt(t * t + narrow)) / narrow
+
+
+class _Differenced:
+    """Minus twice a log density, with derivatives by central differences."""
+
+    def __init__(self, log_densities: Callable[[Floats], Floats], d: int) -> None:
+        self.log_densities = log_densities
+        self.stencil = _DIFFERENCE * np.vstack([np.zeros(d), np.eye(d), -np.eye(d)])
+
+    def __call__(self, x: Floats) -> tuple[float, Floats]:
+        values = -2 * self.log_densities(x + self.stencil)
+        if not np.isfinite(values[0]):
+            return np.inf, np.zeros(len(x))
+        # At the edge of a prior's support, the step outside counts as level ground.
+        up, down = np.where(np.isfinite(values), values, values[0])[1:].reshape(2, len(x))
+        self._bend = (up + down - 2 * values[0]) / _DIFFERENCE**2
+        return float(values[0]), (up - down) / (2 * _DIFFERENCE)
+
+    def curvature(self) -> Floats:
+        return np.diag(np.maximum(np.abs(self._bend), 1.0))
+
+
+def fit_peak(log_densities: Callable[[Floats], Floats], start: Floats) -> Fit:
+    """Return the normal approximation at the peak that a climb from `start` reaches.
+
+    The log density takes rows of points, and must be finite at the start.
+    """
+    d = len(start)
+    peak = minimise(_Differenced(log_densities, d), start, tolerance=0.02, probe=0.3)
+    values, vectors = np.linalg.eigh(peak.hessian / 2)
+    covariance = (vectors / np.maximum(np.abs(values), _MAX_START_SD**-2)) @ vectors.T
+    sd = np.sqrt(covariance.diagonal())
+    return Fit.of(np.array([peak.x, sd, np.zeros(d)]), covariance / sd / sd[:, None])
+
+
+def fit_draws(trace: Floats, old: Fit) -> Fit:
+    """Refit the map to draws of shape (chains, draws, d), leaning on `old` where they are few."""
+    d = trace.shape[2]
+    x = trace.reshape(-1, d)
+    z = special.ndtri((np.arange(len(x)) + 0.5) / len(x))
+    basis = np.array([np.ones(len(x)), z, np.sqrt(z * z + 1) - 1])
+    shape = np.linalg.solve(basis @ basis.T, basis @ np.sort(x, axis=0))
+    shape[moves.SLOPE] = np.maximum(shape[moves.SLOPE], 0.3 * old.shape[moves.SLOPE])
+    reach = _MAX_BEND * shape[moves.SLOPE]
+    shape[moves.BEND] = np.clip(shape[moves.BEND], -reach, reach)
+    # Keep the mean where it was, whatever the clipping did.
+    shape[moves.CENTRE] = x.mean(axis=0) - shape[moves.BEND] * basis[2].mean()
+
+    straight = _straighten(shape, trace)
+    jump = (np.diff(straight, axis=1) ** 2).mean()
+    effective = len(x) * min(jump / max(4 - jump, 1.0), 1.0)
+    straight = straight.reshape(-1, d)
+    trust = effective / (effective + 2 * d + 2)
+    covariance = trust * straight.T @ straight / len(x) + (1 - trust) * old.chol @ old.chol.T
+    return Fit.of(shape, covariance)
+
+
+def refit(trace: Floats, old: Peaks) -> Peaks:
+    """Refit each peak's map to its own draws, if it has enough."""
+    if len(old.fits) == 1:
+        return old._replace(fits=[fit_draws(trace, old.fits[0])])
+    labels, enough = old.labels(trace), 50 + 10 * trace.shape[2]
+    own = [trace[labels == k] for k in range(len(old.fits))]
+    pairs = zip(own, old.fits, strict=True)
+    return old._replace(fits=[fit_draws(x[None], f) if len(x) >= enough else f for x, f in pairs])
+
+
+def new_walker(peaks: Peaks, k: int, n_terms: int, phi: Floats, w: Floats) -> Walker:
+    """Return a walker at peak k's w, which its first move will evaluate."""
+    points, numbers = np.zeros((moves.N_POINTS, len(w))), np.zeros(moves.N_NUMBERS)
+    fit, numbers[moves.PEAK] = peaks.fits[k], k
+    points[moves.W] = w
+    points[moves.X] = fit.shape[moves.CENTRE] + fit.shape[moves.SLOPE] * (fit.chol @ w)
+    numbers[[moves.STALE, moves.FRESH_SHARE, moves.STEP]] = 1.0, 0.4, 0.7
+    roots = np.tile(np.eye(n_terms + 1), (2, 1, 1))
+    phis, work = np.tile(phi, (2, 1)), np.zeros((n_terms, n_terms))
+    return Walker(
+        **peaks.arrays(), points=points, numbers=numbers, roots=roots, phis=phis, work=work
+    )
+
+
+def scattered_start(
+    fit: Fit, is_possible: Callable[[Floats], bool], rng: np.random.Generator
+) -> Floats:
+    """Return an overdispersed w, pulled towards the peak until its x is possible."""
+    w = _OVERDISPERSION * rng.standard_normal(len(fit.chol))
+    for _ in range(10):
+        if is_possible(fit.shape[moves.CENTRE] + fit.shape[moves.SLOPE] * (fit.chol @ w)):
+            return w
+        w /= 2
+    return 0 * w
+
+
+def retune(walkers: Sequence[Walker], peaks: Peaks) -> list[Walker]:
+    """Give the walkers new maps, and the step and mix of moves that their records suggest."""
+    numbers = np.array([walker.numbers for walker in walkers])
+    accepted = numbers[:, moves.FRESH_ACCEPTED].sum() / max(numbers[:, moves.FRESH_TRIED].sum(), 1)
+    for walker in walkers:
+        fit = peaks.fits[int(walker.numbers[moves.PEAK])]
+        walker.points[moves.W] = fit.whiten(walker.points[moves.X])
+        walker.numbers[[moves.FRESH_TRIED, moves.FRESH_ACCEPTED, moves.STEPS_TUNED]] = 0.0
+        walker.numbers[moves.FRESH_SHARE] = min(max(2.5 * accepted - 0.3, 0.05), 0.9)
+        walker.numbers[moves.STEP] = np.exp(np.log(numbers[:, moves.STEP]).mean())
+        walker.numbers[moves.STALE] = 1.0
+    arrays = peaks.arrays()
+    return [walker._replace(**arrays) for walker in walkers]

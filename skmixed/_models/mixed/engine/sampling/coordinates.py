@@ -1,0 +1,141 @@
+"""The unconstrained coordinates x in which covariances and dispersions are sampled.
+
+Each block is given row by row: a term's log sd, then the atanh of its partial correlations with
+the terms before it. The log dispersions come last. Near a zero variance the correlations then
+return to their prior instead of forming a funnel, as Cholesky entries would.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from skmixed._engine.arrays import Floats, Ints, floats, ints
+from skmixed._engine.jit import inner, kernel
+from skmixed._engine.priors import PriorTable, log_prior, log_prior_variance
+from skmixed._engine.small_matrices import triangulate
+from skmixed._models.mixed.engine.problem import block_slices
+from skmixed._models.mixed.engine.standardise import Standardised
+
+
+class Space(NamedTuple):
+    """What x means.
+
+    Each row of `blocks` is a block's first term, size and row in the prior table; each row of
+    `dispersions` an outcome and its row in the table. `to_data` and `units` lead from the
+    standardised scale to the one on which the priors are stated.
+    """
+
+    blocks: Ints
+    dispersions: Ints
+    to_data: Floats
+    units: Floats
+    priors: PriorTable
+
+
+def make_space(
+    scaled: Standardised, members: Sequence[int], dispersed: Ints, priors: PriorTable
+) -> Space:
+    """Lay out the blocks of the factors `members`, and the dispersions of `dispersed`."""
+    factors = scaled.problem.factors
+    first_row = np.cumsum([0, *(len(factor.blocks) for factor in factors)])
+    n_terms = sum(factors[f].size for f in members)
+    to_data, blocks, term = np.zeros((n_terms, n_terms)), [], 0
+    for f in members:
+        to_data[term : term + factors[f].size, term : term + factors[f].size] = scaled.maps[f]
+        for b, size in enumerate(factors[f].blocks):
+            blocks.append((term, size, first_row[f] + b))
+            term += size
+    dispersions = [(j, first_row[-1] + d) for d, j in enumerate(dispersed)]
+    return Space(
+        ints(blocks).reshape(-1, 3),
+        ints(dispersions).reshape(-1, 2),
+        to_data,
+        floats(scaled.dispersion_units),
+        priors,
+    )
+
+
+def dimension(space: Space) -> int:
+    """Return the length of x."""
+    sizes = space.blocks[:, 1]
+    return int((sizes * (sizes + 1) // 2).sum()) + len(space.dispersions)
+
+
+def block_coordinates(space: Space) -> list[slice]:
+    """Return each block's stretch of x."""
+    return list(block_slices([k * (k + 1) // 2 for k in space.blocks[:, 1]]))
+
+
+def triangular(roots: Floats) -> Floats:
+    """Return the Cholesky factors of R R' for a stack of R, without squaring their condition."""
+    lower = np.asarray(np.linalg.qr(roots.swapaxes(-1, -2), mode="r")).swapaxes(-1, -2)
+    return lower * np.where(np.diagonal(lower, axis1=-2, axis2=-1) < 0, -1, 1)[..., None, :]
+
+
+def pack(roots: Floats) -> Floats:
+    """Return one block's coordinates for each of a stack of square roots of its covariance."""
+    lower, columns = triangular(roots), []
+    for i in range(lower.shape[1]):
+        remaining = np.sqrt(np.cumsum(lower[:, i, i::-1] ** 2, axis=1))[:, ::-1]
+        remaining = np.maximum(remaining, 1e-150)
+        columns += [np.log(remaining[:, :1]), np.arcsinh(lower[:, i, :i] / remaining[:, 1:])]
+    return np.hstack(columns)
+
+
+@inner
+def _log_block_prior(space: Space, b: int, root: Floats, work: Floats) -> float:
+    first, k = space.blocks[b, 0], space.blocks[b, 1]
+    for i in range(k):
+        for j in range(k):
+            total = 0.0
+            for c in range(j, k):
+                total += space.to_data[first + i, first + c] * root[first + c, first + j]
+            work[i, j] = total
+    triangulate(work, k)
+    return log_prior(space.priors, space.blocks[b, 2], work)
+
+
+@inner
+def unpack(space: Space, x: Floats, root: Floats, phi: Floats, work: Floats) -> float:
+    """Write Lambda and the dispersions that x stands for; return x's log prior density."""
+    total, at = 0.0, 0
+    for b in range(len(space.blocks)):
+        first, k = space.blocks[b, 0], space.blocks[b, 1]
+        for i in range(k):
+            total += (k + 1) * x[at]
+            remaining = math.exp(x[at])
+            for j in range(i):
+                z = x[at + 1 + j]
+                sech = 1.0 / math.cosh(z)
+                root[first + i, first + j] = remaining * math.tanh(z)
+                remaining *= sech
+                total += (k - j) * math.log(sech)
+            root[first + i, first + i] = remaining
+            at += i + 1
+        total += _log_block_prior(space, b, root, work)
+    for d in range(len(space.dispersions)):
+        j, row = space.dispersions[d, 0], space.dispersions[d, 1]
+        phi[j] = math.exp(x[at + d])
+        total += x[at + d] + log_prior_variance(space.priors, row, phi[j] * space.units[j])
+    return total
+
+
+@kernel
+def unpack_rows(
+    space: Space, xs: Floats, roots: Floats, phis: Floats, work: Floats, out: Floats
+) -> None:
+    """Apply `unpack` to each row of `xs`."""
+    for i in range(len(xs)):
+        out[i] = unpack(space, xs[i], roots[i], phis[i], work)
+
+
+def unpack_all(space: Space, xs: Floats, phi: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the roots, dispersions and log priors of many points; `phi` fills in the others."""
+    n_terms = len(space.to_data)
+    roots = np.tile(np.eye(n_terms + 1), (len(xs), 1, 1))
+    phis, out = np.tile(phi, (len(xs), 1)), np.empty(len(xs))
+    unpack_rows(space, floats(xs), roots, phis, np.empty((n_terms, n_terms)), out)
+    space.priors.check()
+    return roots, phis, out

@@ -1,0 +1,248 @@
+"""The stage of any model that is not linear: its working model, starts and adaptation."""
+
+import math
+from functools import cached_property, partial
+
+import numpy as np
+
+from skmixed._engine import links
+from skmixed._engine.arrays import Bools, Floats, Ints, floats, ints
+from skmixed._engine.families import (
+    CURVATURE,
+    SCORE,
+    addresses,
+    at_the_ends,
+    expected_curvature,
+    having,
+)
+from skmixed._models.mixed.engine.likelihood.degeneracy import two_sided_levels
+from skmixed._models.mixed.engine.likelihood.mode import Likelihood, Mode, ModeFinder
+from skmixed._models.mixed.engine.sampling import general_kernel as k
+from skmixed._models.mixed.engine.sampling.coordinates import unpack_all
+from skmixed._models.mixed.engine.sampling.general_kernel import General, Responses, Stretches
+from skmixed._models.mixed.engine.sampling.peaks import Conflict, Surface
+from skmixed._models.mixed.engine.sampling.record import Record
+from skmixed._models.mixed.engine.sampling.stage import Cursor, Stage
+from skmixed._models.mixed.engine.sampling.walker import X
+
+# An sd gets a stretching move when at least this share of its levels is one-sided.
+_ONE_SIDED = 0.1
+
+
+class GeneralStage(Stage):
+    """Samples x and the effects jointly, as `general_kernel` describes."""
+
+    @cached_property
+    def _finder(self) -> ModeFinder:
+        return ModeFinder(Likelihood(self.problem), self.solver, self.coef_prior)
+
+    @cached_property
+    def responses(self) -> Responses:
+        """The responses as the kernel takes them."""
+        problem, moving = self.problem, self.space.dispersions[:, 0]
+        outcomes = np.zeros((len(problem.families), k.PART + 1), dtype=np.int64)
+        outcomes[:, k.TERMS] = addresses(problem.families)
+        outcomes[:, k.START], outcomes[:, k.STOP] = problem.starts[:-1], problem.starts[1:]
+        scales = having(problem.families, "scales_with_dispersion")
+        outcomes[:, k.PART] = np.cumsum(scales) * scales
+        distinct, count = [np.zeros((3, 0))], 0
+        for j in moving:
+            rows, loops = problem.rows[j], problem.families[j].loops
+            outcomes[j, k.CONSTANT], y = loops.constant, problem.y[rows]
+            if not loops.constant_ties_y_to_phi:
+                y = np.full(len(y), y[0])
+            pairs, inverse = np.unique(problem.size[rows] + 1j * y, return_inverse=True)
+            distinct.append(
+                np.array([pairs.imag, pairs.real, np.bincount(inverse, problem.weight[rows])])
+            )
+            outcomes[j, [k.DISTINCT_START, k.DISTINCT_STOP]] = count, count + len(pairs)
+            count += len(pairs)
+        data = floats([problem.y, problem.size, problem.weight])
+        return Responses(outcomes, data, floats(np.hstack(distinct)))
+
+    @cached_property
+    def _stretches(self) -> tuple[Ints, Bools]:
+        """The arrays of `Stretches`."""
+        problem = self.problem
+        # Within a block, term i's log sd follows i sds and their correlations.
+        lengths = [i + 1 for size in self.space.blocks[:, 1] for i in range(size)]
+        coordinates = np.cumsum([0, *lengths])
+        moves, held = [], []
+        for factor, terms, places in zip(
+            problem.factors, self.solver.terms, self.solver.layout.places, strict=True
+        ):
+            for term, z in enumerate(factor.Z.T, terms.start):
+                two_sided = two_sided_levels(problem, factor, z != 0)
+                if two_sided.mean() <= 1 - _ONE_SIDED:
+                    moves.append((coordinates[term], term, two_sided.sum()))
+                    held.append(np.isin(np.arange(self.solver.size), places[two_sided]))
+        return ints(moves).reshape(-1, 3), np.array(held, dtype=bool).reshape(-1, self.solver.size)
+
+    def _mode(self, root: Floats, phi: Floats) -> Mode | None:
+        return self._finder(root, phi, self._offset, self._start, 1e-9)
+
+    def _sure_mode(self, root: Floats, phi: Floats) -> Mode:
+        mode = self._mode(root, phi)
+        if mode is None:
+            raise ValueError(
+                "The posterior has no peak from which to start: it is improper, or the means reach "
+                "the edge of the link's range. Use proper priors and the family's default link."
+            )
+        return mode
+
+    def _log_posteriors(self, phi: Floats, xs: Floats) -> Floats:
+        """Return Laplace's approximation to x's marginal density."""
+        roots, phis, out = unpack_all(self.space, xs, phi)
+        for i in np.flatnonzero(np.isfinite(out)):
+            mode = self._mode(roots[i], phis[i])
+            if mode is None:
+                out[i] = -math.inf
+            else:
+                out[i] += mode.value + self._finder.likelihood.constant(phis[i]) - mode.logdet / 2
+        return out
+
+    def _modal_effects(self, phi: Floats, x: Floats) -> list[Floats]:
+        roots, phis, _ = unpack_all(self.space, x[None], phi)
+        mode = self._mode(roots[0], phis[0])
+        vector = self._start if mode is None else self.solver.apply_root(mode.vector)
+        return self.solver.by_factor(vector)
+
+    def _surface(self, phi: Floats) -> Surface:
+        log_densities = partial(self._log_posteriors, phi)
+        return Surface(self.space, phi, log_densities, partial(self._modal_effects, phi))
+
+    def search(self, phi: Floats, conflict: Conflict) -> bool:
+        """Look for other peaks, leaving the mode finder to go on from where it was."""
+        last = self._finder.last
+        found = super().search(phi, conflict)
+        self._finder.last = last
+        self._finder.forget_products()
+        return found
+
+    def find_peak(self, offset: Floats, coef: Floats, phi: Floats) -> tuple[Floats, Floats]:
+        """Centre the moves on the posterior's peak; return its vector (b, beta) and dispersions."""
+        self._offset, start = floats(self.problem.offset + offset), self.fit.centre.copy()
+        self._start = np.concatenate([np.zeros(self.n_effects), coef])
+        if self._finder.last is None:
+            moving = self.space.dispersions[:, 0]
+            start[len(start) - len(moving) :] = np.log(phi[moving])
+            self._origin = start
+            steps = 6 + self.dimension
+            self.cost = steps * (self.cost + len(offset) * (20 + len(self.prior) / 2))
+        self._climb(self._surface(phi), start)
+        roots, phis, _ = unpack_all(self.space, self.fit.centre[None], phi)
+        mode = self._sure_mode(roots[0], phis[0])
+        scale = np.ones(len(offset))
+        for j in np.flatnonzero(self.responses.outcomes[:, k.PART]):
+            scale[self.problem.rows[j]] = phis[0, j]
+        self._set_working_model(scale * mode.terms[CURVATURE], scale * mode.terms[SCORE], mode.eta)
+        return self.solver.apply_root(mode.vector), phis[0]
+
+    def _set_working_model(self, curvature: Floats, score: Floats, eta: Floats) -> None:
+        """Freeze the Gaussian likelihood that has this curvature, and this score at eta."""
+        self._finder.forget_products()
+        weight = np.maximum(curvature, 1e-3 * np.abs(curvature) + 1e-12 * np.abs(curvature).mean())
+        weight = np.maximum(weight, self._edge_weights(eta))
+        outcomes = self.responses.outcomes
+        part = np.repeat(outcomes[:, k.PART], outcomes[:, k.STOP] - outcomes[:, k.START])
+        masks = part == np.arange(part.max() + 1)[:, None]
+        self._weights, self._responses = masks * weight, masks * (weight * eta + score)
+        self._parts = np.empty((len(masks), len(self.solver.flat)))
+        for flat, each in zip(self._parts, self._weights, strict=True):
+            self.solver.set_weights(each)
+            flat[:] = self.solver.flat
+
+    def _edge_weights(self, eta: Floats) -> Floats:
+        """Return the expected curvature of counts whose mean can reach the edge of its range.
+
+        A zero count has no curvature there, yet the edge pins its mean down.
+        """
+        problem, weight = self.problem, np.zeros(len(eta))
+        for rows, family in zip(problem.rows, problem.families, strict=True):
+            link, size = family.link_code, problem.size[rows]
+            reaches = link == links.IDENTITY or (link == links.LOG and family.is_proportion)
+            if family.discrete and reaches:
+                inside = 0.98 * eta[rows] + 0.02 * eta[rows].mean()
+                is_extreme = np.logical_or(*at_the_ends(family, problem.y[rows], size))
+                weight[rows] = is_extreme * problem.weight[rows]
+                weight[rows] *= expected_curvature(family, inside, size, 0.0)
+        return weight
+
+    def _rights(self, offset: Floats) -> Floats:
+        return np.array([self.solver.project(r) for r in self._responses - self._weights * offset])
+
+    def add_chain(self, phi: Floats, rng: np.random.Generator) -> Cursor:
+        """Start a chain at a scattered x, with its effects scattered about their mode there."""
+        walker = self._scattered_walker(partial(self._log_posteriors, phi), phi, rng)
+        solver, n = self.solver, len(self._offset)
+        roots, phis, _ = unpack_all(self.space, walker.points[X][None], phi)
+        mode = self._sure_mode(roots[0], phis[0])
+        noise = solver.backward(rng.standard_normal(solver.size))
+        vectors, numbers = np.zeros((k.N_VECTORS, solver.size)), np.zeros(k.N_NUMBERS)
+        for shrink in (*0.5 ** np.arange(12), 0.0):
+            at = self._finder.at(mode.vector + shrink * noise, phis[0], self._offset)
+            # Much further down than a normal draw would be, a chain is against a wall.
+            if at.value > mode.value - 0.6 * solver.size - 5:
+                break
+        vectors[k.SPHERICAL], vectors[k.EFFECTS] = at.vector, solver.apply_root(at.vector)
+        walker.phis[:], numbers[k.LEAP] = phis[0], 0.5
+        flat, products = solver.layout.blocks(self._parts[0].copy())
+        model = General(
+            solver.pattern,
+            solver.rows,
+            self.responses,
+            self.prior,
+            self._parts,
+            self._rights(self._offset),
+            flat,
+            products,
+            self._factor_pair(),
+            self._offset.copy(),
+            vectors,
+            np.zeros((2, k.ETA + 1, n)),
+            np.zeros((3, n)),
+            numbers,
+        )
+        self.cursors.append(Cursor(model, walker, rng))
+        return self.cursors[-1]
+
+    def advance(self, cursor: Cursor, record: Record, thin: int, tuning: bool, alone: bool) -> None:
+        """Fill the record."""
+        n_moves = self.dimension and 1 + self.dimension
+        stretches = Stretches(*self._stretches, np.empty_like(self.solver.root))
+        k.advance(
+            cursor.model,
+            stretches,
+            self.space,
+            cursor.walker,
+            record,
+            thin,
+            tuning,
+            n_moves,
+            cursor.rng,
+        )
+        self.space.priors.check()
+
+    def effects(self, cursor: Cursor) -> Floats:
+        """Return the chain's current vector (b, beta)."""
+        return cursor.model.vectors[k.EFFECTS + int(cursor.model.numbers[k.NOW])]
+
+    def enter(self, cursor: Cursor, offset: Floats, coef: Floats, phi: Floats) -> None:
+        """Take over a chain from the stage before."""
+        super().enter(cursor, offset, coef, phi)
+        model = cursor.model
+        model.vectors[k.SPHERICAL + int(model.numbers[k.NOW]), self.n_effects :] = coef
+        model.offset[:] = self.problem.offset + offset
+        model.rights[:] = self._rights(model.offset)
+
+    def adapt(self, trace: Floats) -> None:
+        """Also move the working model to the round's averages, and pool the leap lengths."""
+        super().adapt(trace)
+        numbers = np.array([cursor.model.numbers for cursor in self.cursors])
+        totals = np.sum([cursor.model.averages for cursor in self.cursors], axis=0)
+        self._set_working_model(*(totals / numbers[:, k.N_AVERAGED].sum()))
+        for cursor in self.cursors:
+            model = cursor.model = cursor.model._replace(parts=self._parts)
+            model.flat[:], model.rights[:] = self._parts[0], self._rights(model.offset)
+            model.averages[:] = model.numbers[[k.LEAPS_TUNED, k.N_AVERAGED]] = 0.0
+            model.numbers[k.LEAP] = np.exp(np.log(numbers[:, k.LEAP]).mean())

@@ -1,0 +1,158 @@
+"""The refusals and warnings of a mixed model whose data cannot determine it."""
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from skmixed._engine.arrays import Floats
+from skmixed._formula.messages import listing, warn
+from skmixed._models.mixed.design.spec import DesignSpec
+from skmixed._models.mixed.engine.likelihood import degeneracy
+from skmixed._models.mixed.engine.likelihood.fit import CONVERGED
+from skmixed._models.mixed.engine.likelihood.linear import RESIDUAL_FLOOR
+from skmixed._models.mixed.engine.likelihood.mode import CoefPrior, fit_fixed
+from skmixed._models.mixed.engine.likelihood.search import Estimate
+from skmixed._models.mixed.engine.problem import Problem
+from skmixed._models.mixed.engine.standardise import Standardised, is_linear
+
+
+def check_absorbed_terms(spec: DesignSpec, problem: Problem, *, reml: bool) -> None:
+    """Warn of a term that is both fixed and random. REML is flat in its variance, so refuse."""
+    for labels, factor in zip(spec.factors, problem.factors, strict=True):
+        terms = [labels.terms[term] for term in degeneracy.absorbed_terms(problem, factor)]
+        if terms:
+            message = (
+                f"The fixed effects already give each level of {labels.name!r} its own "
+                f"{listing(terms)}, so the data say nothing about the variance between levels. "
+                f"Make {labels.name!r} either fixed or random there, not both."
+            )
+            if reml:
+                raise ValueError(message)
+            warn(message)
+
+
+def refuse_separation(
+    spec: DesignSpec, problem: Problem, scaled: Standardised, prior: CoefPrior, pinned: Floats
+) -> None:
+    """Refuse a flat prior along a direction in which the likelihood never falls."""
+    mode = fit_fixed(scaled.problem, prior)[0]
+    runaway = degeneracy.runaway_direction(scaled.problem, mode, pinned @ scaled.coef_map)
+    if runaway is not None:
+        raise ValueError(
+            f"{_separation(spec, problem, scaled.coef_map @ runaway)}, so a flat prior there gives "
+            "an improper posterior. Leave coef_prior=None, or use Normal()."
+        )
+
+
+def check_resolution(scaled: Standardised, dispersion: Floats) -> None:
+    """Warn if a linear model's residual variance is lost in the sampler's cross-products."""
+    share = np.median(dispersion) / scaled.dispersion_units[0]
+    # The floor must not bias the variance, nor rounding shake the log posterior.
+    if share < max(300 * RESIDUAL_FLOOR, 1e-15 * scaled.problem.weight.sum()):
+        warn(
+            "The residual sd is so small beside the group effects that rounding may have spoilt "
+            "the draws. Use MixedRegressor, which keeps its digits on such data, or average the "
+            "rows within each cell.",
+            ConvergenceWarning,
+        )
+
+
+def warn_of_peaks() -> None:
+    """Warn that the draws may be divided wrongly among the posterior's peaks."""
+    warn(
+        "The priors conflict with the data, so the posterior has several peaks, and the chains "
+        "could not weigh them reliably against each other. Check that prior, coef_prior and "
+        "dispersion_prior are stated in the data's units, widen them, or leave them as None.",
+        ConvergenceWarning,
+    )
+
+
+def _separation(spec: DesignSpec, problem: Problem, direction: Floats) -> str:
+    spread = problem.X.std(axis=0)
+    share = np.abs(direction) * spread if (direction * spread).any() else np.abs(direction)
+    terms = listing(np.array(spec.coef_names, dtype=object)[share > 0.01 * share.max()])
+    return f"Separation: {terms} can predict some responses perfectly"
+
+
+def _pure_factors(spec: DesignSpec, problem: Problem, found: Estimate) -> list[str]:
+    """Return the factors with a variance although no level has both kinds of response."""
+    if len(problem.families) > 1 or not problem.families[0].is_proportion:
+        return []
+    rows = np.ones(len(problem.y), dtype=bool)
+    return [
+        labels.name
+        for labels, factor, root in zip(
+            spec.factors, problem.factors, found.parameters.roots, strict=True
+        )
+        if root.any() and not degeneracy.two_sided_levels(problem, factor, rows).any()
+    ]
+
+
+def judge_maximum(spec: DesignSpec, problem: Problem, found: Estimate) -> str:
+    """Warn of whatever is wrong with a likelihood fit, and return its status in a few words."""
+    if found.runaway is not None:
+        warn(
+            f"{_separation(spec, problem, found.runaway)}, so the likelihood has no maximum and "
+            "these coefficients and their errors mean nothing. Put a prior on them, with a "
+            "Bayesian estimator and coef_prior=Normal(), or drop the term."
+        )
+        return "NO MAXIMUM: some responses are predicted perfectly (separation)"
+    if found.is_exact:
+        warn(
+            "The model fits the response exactly, up to rounding, so there is no residual variance "
+            "to estimate, and the errors and log-likelihood mean nothing. Check for duplicated "
+            "rows, a predictor computed from the response, or too many random effects."
+        )
+        return "NO MAXIMUM: the model fits the response exactly"
+    if found.is_rough:
+        remedy = (
+            "The exact method for such data cannot take this many crossed or nested effects. "
+            "Average the rows within each cell, or drop a factor."
+            if is_linear(problem)
+            else "Check that the family allows enough noise, or make the groups fixed effects."
+        )
+        warn(
+            "The rows' noise is so small beside the group effects that rounding may have spoilt "
+            f"the estimates and their errors. {remedy}",
+            ConvergenceWarning,
+        )
+        return "UNRELIABLE: the noise is too small for the arithmetic"
+    if pure := _pure_factors(spec, problem, found):
+        warn(
+            f"No level of {listing(pure)} has both successes and failures, so nothing bounds its "
+            "variance, and the estimates mean little. Put a prior on it, with a Bayesian "
+            "estimator, or drop the factor."
+        )
+        return "NO MAXIMUM: no group has both successes and failures"
+    if found.used_expected_curvature:
+        is_converged = found.gap <= CONVERGED
+        warn(
+            "Some responses lie so far from their means that Laplace's approximation has no "
+            "maximum with the observed curvature. The fit uses the expected curvature, as lme4 "
+            f"does{'' if is_converged else ', and did not reach its maximum'}; its log-likelihood "
+            "and errors are rough. The data are too skewed for this family and link: use "
+            "family='gamma' with the log link, a log response, or a Bayesian estimator.",
+            UserWarning if is_converged else ConvergenceWarning,
+        )
+        return f"{'converged' if is_converged else 'NOT CONVERGED'}, with the expected curvature"
+    if found.gap > CONVERGED:
+        warn(
+            "The likelihood's maximum was not reached; it may lie at the edge of the link's range. "
+            "Use the family's default link, simplify the random effects, or use a Bayesian "
+            "estimator.",
+            ConvergenceWarning,
+        )
+        return "NOT CONVERGED: the maximum was not reached"
+    if found.is_poorly_approximated:
+        warn(
+            "Some responses lie so far from their means that Laplace's approximation is poor: "
+            "quadrature gives another log-likelihood. Raise n_quad. For skewed data, prefer "
+            "family='gamma' with the log link, or a log response."
+        )
+        return "converged, but Laplace's approximation is poor"
+    if found.is_flat:
+        warn(
+            "These data cannot tell some of the variances apart: other values fit equally "
+            "well. Drop a random effect, or use a Bayesian estimator with a proper prior."
+        )
+        return "converged, but the data cannot tell some variances apart"
+    return "converged"

@@ -1,0 +1,280 @@
+"""The fitting sequence of the mixed estimators, by likelihood and by sampling."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from skmixed._core import columns as by_column
+from skmixed._core import prior_conflicts
+from skmixed._core.base import Estimator, SamplerMixin, atomic
+from skmixed._core.coefficients import CoefficientsMixin
+from skmixed._core.printing import Facts, mixed_facts
+from skmixed._engine.arrays import Bools, Floats
+from skmixed._formula.arguments import check_count
+from skmixed._formula.left_sides import has_response, response_columns
+from skmixed._models.mixed import fit_checks
+from skmixed._models.mixed.correlations import CorrelationMixin
+from skmixed._models.mixed.design.build import build_design, unit_columns
+from skmixed._models.mixed.design.spec import DesignSpec
+from skmixed._models.mixed.engine.likelihood.fit import maximise
+from skmixed._models.mixed.engine.problem import Problem
+from skmixed._models.mixed.engine.sampling import posterior
+from skmixed._models.mixed.engine.standardise import is_linear, standardise
+from skmixed._models.mixed.prediction.rows import AVERAGED, read_rows
+from skmixed._models.mixed.priors import origins
+from skmixed._models.mixed.priors.conflicts import check_priors
+from skmixed._models.mixed.priors.resolve import default_prior, resolve_priors
+from skmixed._models.mixed.priors.scales import PlainFit
+from skmixed._models.mixed.results import summary as results
+from skmixed._models.mixed.results.fitted import MixedFit
+from skmixed._models.mixed.results.log_prior import log_prior_parts
+
+
+class MixedModel(CoefficientsMixin, CorrelationMixin, Estimator):
+    """Reads the data, has a subclass fit the arrays, and labels the result."""
+
+    context: Any
+    missing: str
+    _spec: DesignSpec
+    _fit: MixedFit
+
+    def _outcomes(self) -> dict[str, Any]:
+        """Return `build_design`'s arguments that describe the outcomes."""
+        raise NotImplementedError
+
+    def _fit_arrays(self, problem: Problem) -> MixedFit:
+        raise NotImplementedError
+
+    @atomic
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n, columns)
+            Predictors, groups, offsets and trials; the response too, unless `y` is given. An
+            array's columns are called x0, x1, ...
+        y : array of shape (n,) or (n, outcomes), optional
+            The response, in place of the formula's left side.
+        sample_weight : array of shape (n,), optional
+            Frequencies: 2 equals a repeated row, and 0 a removed one.
+
+        Returns
+        -------
+        self : estimator
+            The fitted model. If the fit fails, the estimator is left as it was.
+        """
+        spec, problem = build_design(
+            X=X,
+            y=y,
+            sample_weight=sample_weight,
+            context=self._context,
+            missing=self.missing,
+            **self._outcomes(),
+        )
+        self._spec = spec
+        self._fit = self._fit_arrays(problem)
+        self._keep_averages(problem)
+        self._column_variances = by_column.mixed_variances(spec, problem, self._fit)
+        self.n_obs_, self.n_features_in_ = spec.n_obs, spec.n_features
+        if spec.feature_names is not None:
+            self.feature_names_in_ = np.array(spec.feature_names, dtype=object)
+        return self
+
+    def _fitted(self) -> tuple[DesignSpec, MixedFit]:
+        check_is_fitted(self)
+        return self._spec, self._fit
+
+    @property
+    def fixed_effects_(self) -> pd.Series:
+        """The coefficients by name: estimates, or posterior means."""
+        spec, fit = self._fitted()
+        return pd.Series(fit.parameters.coef.mean(axis=0), spec.coef_names)
+
+    def _intercept_columns(self) -> list[list[int]]:
+        spec = self._fitted()[0]
+        return [spec.coef_terms.get(f"{prefix}Intercept", []) for prefix in spec.prefixes]
+
+    def _coefficients(self) -> tuple[Floats, bool]:
+        intercepts = [j for columns in self._intercept_columns() for j in columns]
+        coef = np.delete(self.fixed_effects_.to_numpy(), intercepts)
+        first, *others = (part.fixed for part in self._spec.parts)
+        if others:
+            return coef, False
+        columns = by_column.plain_columns(first)
+        ordered = by_column.in_order(coef, columns, first.variables, self._input_names())
+        return (coef, False) if ordered is None else (ordered, True)
+
+    @property
+    def intercept_(self) -> Any:
+        """The intercept, or 0 without one."""
+        return float(self._intercepts()[0])
+
+    def _intercepts(self) -> Floats:
+        coef = self.fixed_effects_.to_numpy()
+        return np.array([coef[columns].sum() for columns in self._intercept_columns()])
+
+    @property
+    def covariance_(self) -> dict[str, pd.DataFrame]:
+        """Each factor's covariance, term by term: the estimate, or the posterior mean."""
+        spec, fit = self._fitted()
+        return results.covariance_tables(spec, fit.parameters)
+
+    @property
+    def random_effects_(self) -> dict[str, pd.DataFrame]:
+        """Each factor's effects, level by term: conditional modes, or posterior means."""
+        return results.effect_tables(*self._fitted())
+
+    def _unit_column(self, X: Any) -> list[str] | None:
+        return unit_columns(self._outcomes()["formulas"], X)
+
+    def _response_columns(self, X: Any) -> list[str]:
+        return response_columns(self._outcomes()["formulas"], X, self.context)
+
+    def _has_response(self, X: Any, y: Any) -> Bools:
+        outcomes = self._outcomes()
+        return has_response(outcomes["formulas"], X, y, self.context, outcomes.get("trials"))
+
+    def _facts(self) -> Facts:
+        return mixed_facts(self._fitted_with["formula"], self._spec)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+
+class LikelihoodModel(MixedModel):
+    """A mixed model fitted by maximum likelihood."""
+
+    n_quad: int
+    # Models saved by 0.1.0 hold their coefficients' degrees of freedom, and no `Sensitivity`.
+    _df: Floats | None
+
+    def _uses_reml(self) -> bool:
+        return False
+
+    def _fit_arrays(self, problem: Problem) -> MixedFit:
+        n_quad, spec = check_count("n_quad", self.n_quad, 1), self._spec
+        self._reml = self._uses_reml() and is_linear(problem)
+        fit_checks.check_absorbed_terms(spec, problem, reml=self._reml)
+        found = maximise(problem, reml=self._reml, n_quad=n_quad)
+        self._status = fit_checks.judge_maximum(spec, problem, found)
+        self._n_quad = n_quad if problem.factors and not is_linear(problem) else 0
+        self._df, self.singular_ = None, found.singular
+        self.n_evaluations_ = found.n_evaluations
+        self.n_parameters_ = len(spec.coef_names) + len(results.variance_rows(spec))
+        self.loglik_ = float(found.loglik)
+        self.aic_ = 2 * self.n_parameters_ - 2 * self.loglik_
+        self.bic_ = float(self.n_parameters_ * np.log(spec.n_obs) - 2 * self.loglik_)
+        return MixedFit(
+            found.parameters,
+            found.effects,
+            tuple(each[None] for each in found.effects),
+            kept=np.zeros(1, dtype=np.int64),
+            n_chains=0,
+            uncertainty=found.uncertainty,
+            directions=found.directions,
+            evidence=found.evidence,
+            sensitivity=found.sensitivity,
+        )
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate the estimates.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The confidence of each interval.
+
+        Returns
+        -------
+        DataFrame
+            One row per parameter: `estimate`, `se`, and the interval `lower` to `upper`. The
+            coefficients also have a `p_value` and, in a linear model, Satterthwaite's `df`.
+        """
+        spec, fit = self._fitted()
+        inference = fit.inference()
+        df = inference.df(np.eye(len(spec.coef_names))) if inference else self._df
+        return results.likelihood_table(spec, fit, df, level)
+
+    def _fitting_facts(self) -> Facts:
+        integral = {0: "", 1: " (Laplace)"}.get(self._n_quad, f" ({self._n_quad}-point quadrature)")
+        singular = "; singular: a variance is 0, or effects are perfectly correlated"
+        return {
+            "Method": "REML" if self._reml else f"maximum likelihood{integral}",
+            "Fit": f"log-likelihood {self.loglik_:.2f}, AIC {self.aic_:.2f}, BIC {self.bic_:.2f}",
+            "Convergence": self._status + singular * bool(self.singular_),
+        }
+
+
+class BayesianModel(SamplerMixin, MixedModel):
+    """A mixed model fitted by sampling its posterior."""
+
+    prior: Any
+    coef_prior: Any
+    #: What centres far slopes for the default prior; None where nothing is centred.
+    _centring: tuple[Floats, ...] | None = None
+
+    def _default_prior(self, name: str) -> Any:
+        defaults = [default_prior(name, family) for family in self._outcomes()["families"]]
+        return defaults[0] if all(each == defaults[0] for each in defaults) else defaults
+
+    def _fit_arrays(self, problem: Problem) -> MixedFit:
+        settings, spec = self._settings(), self._spec
+        settings.check_storage(len(spec.coef_names) + len(results.variance_rows(spec)))
+        self._centring = origins.centring(spec, problem, self.prior)
+        problem = origins.centred(problem, self._centring)
+        scaled = standardise(problem)
+        plain = PlainFit(spec.families, problem, scaled)
+        priors = resolve_priors(
+            spec,
+            problem,
+            plain.weights,
+            prior=self.prior,
+            coef_prior=self.coef_prior,
+            dispersion_prior=getattr(self, "dispersion_prior", None),
+            plain=plain,
+        )
+        coef_prior = posterior.standardise_prior(scaled, priors.coef_rows, priors.coef_target)
+        if len(priors.coef_rows) < problem.X.shape[1] and not is_linear(problem):
+            fit_checks.refuse_separation(spec, problem, scaled, coef_prior, priors.coef_rows)
+        if not len(priors.coef_rows):
+            fit_checks.check_absorbed_terms(spec, problem, reml=False)
+        found = posterior.draw(scaled, priors.table, coef_prior, settings)
+        if is_linear(problem):
+            fit_checks.check_resolution(scaled, found.parameters.dispersion)
+        if found.has_unweighed_peaks:
+            fit_checks.warn_of_peaks()
+        check_priors(spec, plain, priors, prior_conflicts.given(self), found.parameters, settings)
+        found = origins.restored(found, self._centring)
+        rows = results.variance_rows(spec)
+        values = np.hstack([found.parameters.coef, results.variance_values(rows, found.parameters)])
+        labels = spec.coef_names + [row.label for row in rows]
+        self._keep_draws(found.run, values.reshape(settings.n_chains, settings.n_draws, -1), labels)
+        self.prior_ = priors.described
+        return MixedFit(
+            found.parameters, found.effects, found.effect_draws, found.kept, settings.n_chains
+        )
+
+    def _is_training_data(self, X: Any, y: Any) -> bool:
+        return self._spec.is_training_data(X, y, self._context)
+
+    def _has_groups(self) -> bool:
+        return self._spec.by is not None
+
+    def _outcome_names(self) -> list[str]:
+        return self._spec.outcomes
+
+    def _discrete_outcomes(self) -> list[int]:
+        return [j for j, family in enumerate(self._spec.families) if family.discrete]
+
+    def _log_prior_parts(self, X: Any, y: Any) -> dict[str, Floats]:
+        spec, fit = self._fitted()
+        rows, _ = read_rows(spec, self._context, spec.table(X), y, needs="response")
+        rows = rows.where(~rows.uses(AVERAGED) & (rows.size > 0))
+        parameters = origins.as_in_prior(fit.parameters, self._centring)
+        parts = log_prior_parts(spec, self.prior_, parameters, rows)
+        return {name: values.reshape(fit.n_chains, -1) for name, values in parts.items()}

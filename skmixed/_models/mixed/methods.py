@@ -1,0 +1,387 @@
+"""The predictive methods of every mixed estimator."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.metrics import accuracy_score, r2_score
+from sklearn.utils.validation import check_is_fitted
+
+from skmixed._core.samples import check_samples
+from skmixed._engine.arrays import Floats
+from skmixed._formula.arguments import check_option, seed_sequence, tail_probability
+from skmixed._formula.frame import read_weights
+from skmixed._formula.units import is_auto
+from skmixed._models.mixed.design.spec import DesignSpec
+from skmixed._models.mixed.prediction import density
+from skmixed._models.mixed.prediction.given import Evidence
+from skmixed._models.mixed.prediction.intervals import intervals
+from skmixed._models.mixed.prediction.means import mean_response
+from skmixed._models.mixed.prediction.rows import AVERAGED, Rows, read_rows
+from skmixed._models.mixed.prediction.simulation import simulate
+from skmixed._models.mixed.results.fitted import MixedFit
+
+
+class PredictionMixin:
+    """Intervals, predictive draws and densities, from a mixed model's design and fit."""
+
+    _context: Any
+    _spec: DesignSpec
+    _fit: MixedFit
+    #: Whether results keep their axis of outcomes even if there is only one.
+    _multivariate = False
+
+    def _table(self, X: Any) -> Any:
+        check_is_fitted(self)
+        return self._spec.table(X)
+
+    def _rows(self, X: Any, y: Any = None, **options: Any) -> tuple[Rows, Evidence | None]:
+        table = self._table(X)
+        rows, given = read_rows(self._spec, self._context, table, y, **options)
+        return rows, None if given is None else Evidence(given)
+
+    def _shaped(self, values: Floats) -> Floats:
+        """Drop the second axis, of outcomes, from a univariate model's result."""
+        return values if self._multivariate or values.shape[1] > 1 else values[:, 0]
+
+    def predict_interval(
+        self,
+        X: Any,
+        level: float = 0.95,
+        kind: str = "observation",
+        *,
+        effects: str = "conditional",
+        given: Any = None,
+    ) -> Floats:
+        """Return equal-tailed intervals for a new observation, or for its mean.
+
+        They allow for the uncertainty in the coefficients and in known groups' effects, and for
+        the variation between groups where a group is unseen. Samplers also allow for the
+        uncertainty in the variances, and so does a linear likelihood fit, through Student's t.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n, columns)
+            The rows to predict.
+        level : float, default=0.95
+            The probability inside each interval; for counts, at least that.
+        kind : {"observation", "mean"}, default="observation"
+            "mean" leaves out the observation noise. For a binomial response it gives proportions,
+            while "observation" gives counts and needs the trials.
+        effects : {"conditional", "marginal", "zero"}, default="conditional"
+            Use known groups' effects, treat every group as unseen, or set all effects to 0.
+        given : DataFrame or (X, y), optional
+            Observed rows. Their groups' effects are inferred from them alone, with no refit.
+
+        Returns
+        -------
+        ndarray of shape (n, 2) or (n, outcomes, 2)
+            Lower and upper bounds; NaN where a predictor is missing, and infinite where the
+            training data cannot estimate the row.
+        """
+        tail = tail_probability(level)
+        check_option("kind", kind, ("observation", "mean"))
+        noisy = kind == "observation"
+        needs = "size" if noisy else "predictors"
+        rows, evidence = self._rows(X, effects=effects, given=given, needs=needs)
+        bounds = intervals(self._fit, self._spec.families, rows, evidence, tail, noisy)
+        bounds[rows.inestimable] = -np.inf, np.inf
+        return self._shaped(bounds)
+
+    def sample_y(
+        self,
+        X: Any,
+        n_samples: int = 1,
+        random_state: Any = None,
+        *,
+        effects: str = "conditional",
+        given: Any = None,
+    ) -> Floats:
+        """Draw responses from the predictive distribution.
+
+        Within a sample, all rows share the parameters, and the rows of a group share its effects.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n, columns)
+            The rows to simulate.
+        n_samples : int, default=1
+            The number of draws.
+        random_state : int, Generator or RandomState, optional
+            The seed.
+        effects : {"conditional", "marginal", "zero"}, default="conditional"
+            Use known groups' effects, draw new effects for every group, or set all effects to 0.
+            Under "marginal", each row is a group of its own if X has no group column.
+        given : DataFrame or (X, y), optional
+            Observed rows. Their groups' effects are inferred from them alone, with no refit.
+
+        Returns
+        -------
+        ndarray of shape (n, n_samples) or (n, outcomes, n_samples)
+            Counts for a binomial response, and 1 for the second of two classes; NaN where a
+            predictor is missing, or the training data cannot estimate the row.
+        """
+        table = self._table(X)
+        count = check_samples(len(table), len(self._spec.parts), n_samples)
+        rng = np.random.default_rng(seed_sequence(random_state))
+        rows, evidence = self._rows(table, effects=effects, given=given, needs="size")
+        values = simulate(self._fit, self._spec.families, rows, evidence, count, rng)
+        values[rows.inestimable] = np.nan
+        return self._shaped(values)
+
+    def log_predictive_density(
+        self,
+        X: Any,
+        y: Any = None,
+        by: Any = "auto",
+        *,
+        effects: str = "conditional",
+        given: Any = None,
+    ) -> pd.Series:
+        """Return the joint log density of the responses in each unit of rows.
+
+        Unseen groups' effects are integrated out, and known groups' effects are averaged over
+        their uncertainty. Samplers average over the draws, on the density scale; likelihood fits
+        hold the parameters at their estimates.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n, columns)
+            The rows to score.
+        y : array of shape (n,) or (n, outcomes), optional
+            The responses, if the formula's left side does not find them in X.
+        by : str or None, default="auto"
+            The column whose levels are the units, or None for single rows. "auto" is the factor
+            with most levels among those nested in no other.
+        effects : {"conditional", "marginal", "zero"}, default="conditional"
+            Use known groups' effects, treat every group as unseen, or set all effects to 0.
+        given : DataFrame or (X, y), optional
+            Observed rows. Their groups' effects are inferred from them alone, with no refit.
+
+        Returns
+        -------
+        Series
+            One value for each unit. Missing responses are left out. A unit is NaN if it has no
+            response, or one whose predictors are missing.
+        """
+        table = self._table(X)
+        rows, evidence = self._rows(table, y, effects=effects, given=given, needs="response")
+        unit, labels = density.units_of(self._spec, table, by, getattr(X, "index", None))
+        values = density.averaged(self._fit, rows, evidence, unit, len(labels))
+        return pd.Series(values, index=labels, name="log_density")
+
+    def _pointwise_log_likelihood(
+        self, X: Any, y: Any = None, by: Any = None
+    ) -> tuple[Floats, pd.Index]:
+        """Return the training rows' log-likelihoods as (chains, draws, units), and the units.
+
+        Rows are scored given the kept draws of their effects. A group is scored with the effects
+        that lie wholly inside it integrated out. Rows that a fit would drop are left out.
+        """
+        table = self._table(X)
+        rows, _ = self._rows(table, y, needs="response")
+        unit, labels = density.units_of(self._spec, table, by, getattr(X, "index", None))
+        rows = rows.where(~rows.uses(AVERAGED) & (rows.size > 0))
+        used, unit = np.unique(unit[rows.position], return_inverse=True)
+        by_row = by is None or (is_auto(by) and self._spec.by is None)
+        values = density.pointwise(self._fit, rows, unit, integrate=not by_row)
+        return values.reshape(max(self._fit.n_chains, 1), -1, len(used)), labels[used]
+
+    def _observed(self, X: Any, y: Any = None) -> Floats:
+        """Return the responses as (n, outcomes), on the scale of `sample_y`."""
+        table = self._table(X)
+        return self._spec.response(table, y, self._context)
+
+    def _replicates(self, X: Any, random_state: Any = None) -> Floats:
+        """Return one predictive draw for each kept draw, as (chains, draws, n, outcomes)."""
+        rng = np.random.default_rng(seed_sequence(random_state))
+        rows, _ = self._rows(X, needs="size")
+        values = simulate(self._fit, self._spec.families, rows, None, None, rng)
+        return np.moveaxis(values, -1, 0).reshape(max(self._fit.n_chains, 1), -1, *values.shape[:2])
+
+    def _score(self, metric: Any, observed: Floats, predicted: Floats, sample_weight: Any) -> float:
+        """Average a metric over the outcomes, each on the rows where it is seen and predicted."""
+        weights, scores = read_weights(sample_weight, len(observed)), []
+        for actual, fitted in zip(observed.T, predicted.T, strict=True):
+            keep = ~np.isnan(actual + fitted) & (True if weights is None else weights > 0)
+            if keep.any():
+                own = None if weights is None else weights[keep]
+                scores.append(metric(actual[keep], fitted[keep], sample_weight=own))
+        if not scores:
+            raise ValueError("No row can be scored: each lacks its response or a predictor.")
+        return float(np.mean(scores))
+
+
+class RegressionMixin(PredictionMixin, RegressorMixin):
+    """The predictive methods of a regressor."""
+
+    def predict(self, X: Any, effects: str = "conditional", given: Any = None) -> Floats:
+        """Predict the mean response.
+
+        Averaging over an effect is an integral on the response's scale, which differs from setting
+        it to 0 unless the link is the identity. Under a log link samplers then give the median
+        across draws, as the posterior mean can be infinite.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n, columns)
+            The rows to predict. The response column is not needed.
+        effects : {"conditional", "marginal", "zero"}, default="conditional"
+            Use known groups' effects and average over unseen groups', average over all, or set
+            all to 0. The last two need no group column.
+        given : DataFrame or (X, y), optional
+            Observed rows. Their groups' effects are inferred from them alone, with no refit.
+
+        Returns
+        -------
+        ndarray of shape (n,) or (n, outcomes)
+            Proportions for a binomial response; NaN where a predictor is missing.
+        """
+        rows, evidence = self._rows(X, effects=effects, given=given, needs="mean")
+        return self._shaped(mean_response(self._fit, rows, evidence))
+
+    def score(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        effects: str = "conditional",
+        given: Any = None,
+    ) -> float:
+        """Return R^2 of the predictions, averaged over the outcomes if there are several.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n, columns)
+            The rows to score. Those that lack their response or a predictor are left out.
+        y : array of shape (n,) or (n, outcomes), optional
+            The responses, if the formula's left side does not find them in X.
+        sample_weight : array of shape (n,), optional
+            Each row's frequency.
+        effects, given : optional
+            As in `predict`.
+
+        Returns
+        -------
+        float
+            R^2 on the scale of `predict`: proportions for a binomial response.
+        """
+        table = self._table(X)
+        rows, evidence = self._rows(table, effects=effects, given=given, needs="mean")
+        predicted = mean_response(self._fit, rows, evidence)
+        observed = self._observed(table, y)
+        for j, part in enumerate(self._spec.parts):
+            if part.family.size_name == "trials":
+                trials = part.read_size(table, self._context, required=True)
+                part.family.check_response(observed[:, j], trials, part.name)
+                observed[:, j] /= np.where(trials > 0, trials, np.nan)
+        return self._score(r2_score, observed, predicted, sample_weight)
+
+
+class ClassificationMixin(PredictionMixin, ClassifierMixin):
+    """The predictive methods of a classifier of two classes."""
+
+    classes_: Any
+
+    def predict_proba(self, X: Any, effects: str = "conditional", given: Any = None) -> Floats:
+        """Predict the probability of each class.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n, columns)
+            The rows to predict.
+        effects : {"conditional", "marginal", "zero"}, default="conditional"
+            Use known groups' effects and average over unseen groups', average over all, or set
+            all to 0. The last two need no group column.
+        given : DataFrame or (X, y), optional
+            Observed rows. Their groups' effects are inferred from them alone, with no refit.
+
+        Returns
+        -------
+        ndarray of shape (n, 2)
+            In the order of `classes_`; NaN where a predictor is missing.
+        """
+        rows, evidence = self._rows(X, effects=effects, given=given)
+        event = mean_response(self._fit, rows, evidence)
+        return np.hstack([1 - event, event])
+
+    def decision_function(self, X: Any, effects: str = "conditional", given: Any = None) -> Floats:
+        """Return the log-odds of `predict_proba` for the second class, whatever the link.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n, columns)
+            The rows to predict.
+        effects, given : optional
+            As in `predict_proba`.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            Positive where the second class is predicted.
+        """
+        rows, evidence = self._rows(X, effects=effects, given=given)
+        event = mean_response(self._fit, rows, evidence)[:, 0]
+        other = 1 - event
+        # Close to 1, the subtraction would lose the odds.
+        sure = rows.where(event[rows.position] > 0.999)
+        other[sure.position] = mean_response(self._fit, sure, evidence, event=False)[
+            sure.position, 0
+        ]
+        return np.log(np.maximum(event, 1e-300) / np.maximum(other, 1e-300))
+
+    def predict(self, X: Any, effects: str = "conditional", given: Any = None) -> Any:
+        """Predict the more probable class.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n, columns)
+            The rows to predict.
+        effects, given : optional
+            As in `predict_proba`.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            Labels from `classes_`. If a predictor is missing that row is NaN, and the array's
+            type widens to hold it.
+        """
+        event = self.predict_proba(X, effects, given)[:, 1]
+        labels = np.asarray(self.classes_)[(event > 0.5).astype(int)]
+        if np.isnan(event).any():
+            labels = labels.astype(float if labels.dtype.kind in "iuf" else object)
+            labels[np.isnan(event)] = np.nan
+        return labels
+
+    def score(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        effects: str = "conditional",
+        given: Any = None,
+    ) -> float:
+        """Return the accuracy of the predicted classes.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n, columns)
+            The rows to score. Those that lack their response or a predictor are left out.
+        y : array of shape (n,), optional
+            The classes, if the formula's left side does not find them in X.
+        sample_weight : array of shape (n,), optional
+            Each row's frequency.
+        effects, given : optional
+            As in `predict_proba`.
+
+        Returns
+        -------
+        float
+            The share of rows classified correctly.
+        """
+        table = self._table(X)
+        predicted = np.round(self.predict_proba(table, effects, given)[:, 1:])
+        return self._score(accuracy_score, self._observed(table, y), predicted, sample_weight)

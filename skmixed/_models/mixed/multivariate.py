@@ -1,0 +1,163 @@
+"""Mixed models of several outcomes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from skmixed._core.docstrings import documented
+from skmixed._core.scoring import ScoringMixin
+from skmixed._engine.arrays import Floats
+from skmixed._models.mixed.fitting import BayesianModel, LikelihoodModel, MixedModel
+from skmixed._models.mixed.methods import RegressionMixin
+from skmixed.families import resolve_family
+
+
+class _Multivariate(RegressionMixin, ScoringMixin, MixedModel):
+    _multivariate = True
+    formula: Sequence[str] | None
+    family: Any
+    link: Any
+    trials: Any
+    precision: Any
+
+    def _outcomes(self) -> dict[str, Any]:
+        if not isinstance(self.formula, list | tuple):
+            raise ValueError(
+                "formula must be a list with one formula for each outcome, such as "
+                f"['a ~ x + (1 | id)', 'b ~ x + (1 | id)']; got {self.formula!r}."
+            )
+        count, given = len(self.formula), {}
+        for name in ("family", "link", "trials", "precision"):
+            value = getattr(self, name)
+            given[name] = list(value) if isinstance(value, list | tuple) else [value] * count
+            if len(given[name]) != count:
+                raise ValueError(
+                    f"{name} has length {len(value)}, but there are {count} formulas. Give one "
+                    f"{name} for each formula, or a single value for all."
+                )
+        families = list(map(resolve_family, given.pop("family"), given.pop("link")))
+        for name in given:
+            # A single column goes to the outcomes that can use it, if any can.
+            takes = [family.size_name == name for family in families]
+            if isinstance(getattr(self, name), str) and any(takes):
+                given[name] = [getattr(self, name) if each else None for each in takes]
+        return {"formulas": list(self.formula), "families": families, **given}
+
+    @property
+    def intercept_(self) -> Floats:
+        """Each outcome's intercept, or 0 without one."""
+        return self._intercepts()
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output, tags.target_tags.single_output = True, False
+        return tags
+
+
+@documented
+class MultivariateMixedRegressor(_Multivariate, LikelihoodModel):
+    """A joint mixed model of several outcomes, fitted by maximum likelihood.
+
+    Each outcome has its own formula, family, link and dispersion. A group's effects on all of them
+    share one unstructured covariance, and a missing value removes only that outcome's measurement.
+    `family`, `link`, `trials` and `precision` take one value for all outcomes, or a list.
+
+    Parameters
+    ----------
+    formula : list of str
+        An lme4-style formula for each outcome. Formulas are code: never take one from an
+        untrusted source.
+    {family}
+    {n_quad}
+    {sizes}
+    {input}
+
+    Attributes
+    ----------
+    {fitted}
+    {likelihood_fitted}
+    """
+
+    def __init__(
+        self,
+        formula: Sequence[str] | None = None,
+        *,
+        family: Any = "gaussian",
+        link: Any = None,
+        n_quad: int = 1,
+        trials: Any = None,
+        precision: Any = None,
+        context: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        self.formula = formula
+        self.family = family
+        self.link = link
+        self.n_quad = n_quad
+        self.trials = trials
+        self.precision = precision
+        self.context = context
+        self.missing = missing
+
+
+@documented
+class BayesianMultivariateMixedRegressor(_Multivariate, BayesianModel):
+    """A joint mixed model of several outcomes, fitted by sampling its exact posterior.
+
+    Each outcome has its own formula, family, link and dispersion. A group's effects on all of them
+    share one unstructured covariance, and a missing value removes only that outcome's measurement.
+    `family`, `link`, `trials` and `precision` take one value for all outcomes, or a list.
+
+    Parameters
+    ----------
+    formula : list of str
+        An lme4-style formula for each outcome. Formulas are code: never take one from an
+        untrusted source.
+    {family}
+    {sizes}
+    {priors}
+    {dispersion_prior}
+    {chains}
+    {input}
+
+    Attributes
+    ----------
+    {fitted}
+    {sampler_fitted}
+    """
+
+    def __init__(
+        self,
+        formula: Sequence[str] | None = None,
+        *,
+        family: Any = "gaussian",
+        link: Any = None,
+        trials: Any = None,
+        precision: Any = None,
+        prior: Any = None,
+        coef_prior: Any = None,
+        dispersion_prior: Any = None,
+        n_draws: int = 1000,
+        n_warmup: int | str = "auto",
+        n_chains: int = 4,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: bool = False,
+        context: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        self.formula = formula
+        self.family = family
+        self.link = link
+        self.trials = trials
+        self.precision = precision
+        self.prior = prior
+        self.coef_prior = coef_prior
+        self.dispersion_prior = dispersion_prior
+        self.n_draws = n_draws
+        self.n_warmup = n_warmup
+        self.n_chains = n_chains
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+        self.context = context
+        self.missing = missing

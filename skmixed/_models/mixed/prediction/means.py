@@ -1,0 +1,100 @@
+"""The mean response."""
+
+import numpy as np
+
+from skmixed._engine.arrays import Floats
+from skmixed._engine.links import IDENTITY, INVERSE, LOG
+from skmixed._models.mixed.engine.predictive.averages import draw_average, normal_average
+from skmixed._models.mixed.prediction.draws import centre
+from skmixed._models.mixed.prediction.given import Evidence
+from skmixed._models.mixed.prediction.mixtures import Mixture, alike, mixtures
+from skmixed._models.mixed.prediction.rows import AVERAGED, GIVEN, Rows
+from skmixed._models.mixed.results.fitted import MixedFit
+
+# Summaries of the draws, which add about as much error as the draws' own Monte Carlo error.
+_DRAWS_FOR_MEANS, _DRAWS_FOR_MEDIANS = 128, 1023
+_SLACK = 2.0
+_STEP = 50_000
+
+
+def mean_response(
+    fit: MixedFit, rows: Rows, evidence: Evidence | None, *, event: bool = True
+) -> Floats:
+    """Return the means as (input rows, outcomes), or their complements if not `event`."""
+    out = rows.blank()
+    for part in alike(rows):
+        j, first = part.outcome[0], part.take(slice(1))
+        link, averaged, given = (
+            part.families[j].link_code,
+            first.uses(AVERAGED)[0],
+            first.uses(GIVEN)[0],
+        )
+        if link == INVERSE and averaged:
+            _check_no_variance(fit, part)
+        if link == IDENTITY and not given:
+            point = centre(fit)
+            for start in range(0, len(part), _STEP):
+                some = part.take(slice(start, start + _STEP))
+                out[some.position, j] = normal_average(link, point.predictor(some), None, event)[
+                    :, 0
+                ]
+        else:
+            # These means can be infinite under the posterior, however well the draws behave.
+            median = link == INVERSE or (link == LOG and (averaged or given))
+            most = None if link == IDENTITY else _DRAWS_FOR_MEDIANS if median else _DRAWS_FOR_MEANS
+            if most is None or median or given:
+                for each in mixtures(fit, part, evidence, most, spread=False):
+                    out[each.rows.position, j] = _pool(each, link, event, median)
+            else:
+                _refined_means(fit, part, link, event, out[:, j])
+        if part.families[j].is_proportion and link in (IDENTITY, LOG):
+            out[:, j] = np.clip(out[:, j], 0.0, 1.0)
+    return out
+
+
+def _refined_means(fit: MixedFit, rows: Rows, link: int, event: bool, out: Floats) -> None:
+    """Fill in the rows' means, using more draws for a row the wider its predictor's posterior."""
+    most, n_draws = _DRAWS_FOR_MEANS, len(fit.parameters.coef)
+    while len(rows):
+        again = np.zeros(rows.n_input, bool)
+        for each in mixtures(fit, rows, None, most, spread=False):
+            at, eta = each.rows.position, each.mean[:, :, 0]
+            out[at] = _pool(each, link, event, median=False)
+            if most == eta.shape[1] < n_draws:
+                # A summary's error, in posterior sds, is about variance / sqrt(most).
+                variance = np.vecdot(eta, eta) / most - eta.mean(axis=1) ** 2
+                again[at] = variance > _SLACK * np.sqrt(most / n_draws)
+        rows, most = rows.where(again[rows.position]), 4 * most
+
+
+def _pool(mixture: Mixture, link: int, event: bool, median: bool) -> Floats:
+    """Average within each draw, then take the mean or the median across draws."""
+    _, mean, variance, weight, _ = mixture
+    if median and link == LOG and weight is None and mean.shape[1] % 2:
+        # The middle draw is the same on either scale, so only it is exponentiated.
+        logs = mean if variance is None else mean + 0.5 * variance
+        return normal_average(link, _median(logs[:, :, 0]), None, event)
+    if not median and variance is None and weight is None:
+        return draw_average(link, mean[:, :, 0], event)
+    means = normal_average(link, mean, variance, event)
+    means = means[:, :, 0] if weight is None else (means * weight).sum(axis=2)
+    return _median(means) if median else means.mean(axis=1)
+
+
+def _median(values: Floats) -> Floats:
+    """Return each row's median. Partitioning at one place is vectorised, unlike `np.median`."""
+    half = values.shape[1] // 2
+    values.partition(half, axis=1)
+    upper = values[:, half]
+    return upper if values.shape[1] % 2 else 0.5 * upper + 0.5 * values[:, :half].max(axis=1)
+
+
+def _check_no_variance(fit: MixedFit, rows: Rows) -> None:
+    for f, root in enumerate(fit.parameters.roots):
+        terms = rows.terms(f, AVERAGED)
+        if terms and (terms[0] @ np.abs(root).max(axis=0)).any():
+            raise ValueError(
+                "Under the inverse link the mean over a normal group effect does not exist, and "
+                "these rows need it (unseen groups, or effects='marginal'). Use effects='zero' for "
+                "a typical group, or the log link."
+            )

@@ -1,0 +1,296 @@
+"""New rows, and where each of their group effects comes from."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from skmixed._engine.arrays import Bools, Floats, Ints
+from skmixed._engine.families import Distribution
+from skmixed._engine.links import IDENTITY, UNIT_FREE
+from skmixed._formula.arguments import check_option, split_given
+from skmixed._formula.estimability import Use, inestimable
+from skmixed._formula.frame import Table
+from skmixed._formula.groups import GroupSpec, learn_groups
+from skmixed._formula.messages import warn
+from skmixed._models.mixed.design.spec import DesignSpec
+from skmixed._models.mixed.engine.predictive.units import Units
+
+# An effect is the fitted one, inferred from the given rows, or averaged over its distribution.
+FITTED, GIVEN, AVERAGED, ZERO = range(4)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """One entry for each usable pair of an input row and an outcome, outcome after outcome.
+
+    Attributes
+    ----------
+    position, outcome : ndarray of shape (n,)
+        The input row and the outcome.
+    y, size, weight, offset : ndarray of shape (n,)
+    X : ndarray of shape (n, p)
+    Z, codes, sources : tuple of ndarray
+        For each factor: its terms, the level, and the effect's source.
+    n_input : int
+        Rows in the input.
+    lost : ndarray
+        Input rows that have a response but lack a predictor for it.
+    inestimable : ndarray of shape (input rows, outcomes)
+        Where a prediction rests on a row that the training design cannot estimate.
+    unexposed : ndarray of shape (input rows, outcomes)
+        Where the exposure is zero, so that the response is surely 0. These have no entry.
+    impossible : ndarray
+        Input rows that have a response above 0 all the same.
+    families : tuple of Distribution
+    """
+
+    position: Ints
+    outcome: Ints
+    y: Floats
+    size: Floats
+    weight: Floats
+    offset: Floats
+    X: Floats
+    Z: tuple[Floats, ...]
+    codes: tuple[Ints, ...]
+    sources: tuple[Ints, ...]
+    n_input: int
+    lost: Ints
+    inestimable: Bools
+    unexposed: Bools
+    impossible: Ints
+    families: tuple[Distribution, ...]
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def take(self, at: Ints | slice) -> "Rows":
+        """Return some of the entries."""
+        arrays = ("position", "outcome", "y", "size", "weight", "offset", "X")
+        changes: dict[str, Any] = {name: getattr(self, name)[at] for name in arrays}
+        for name in ("Z", "codes", "sources"):
+            changes[name] = tuple(each[at] for each in getattr(self, name))
+        return replace(self, **changes)
+
+    def where(self, keep: Bools) -> "Rows":
+        """Return the entries where `keep` is true."""
+        return self if keep.all() else self.take(np.flatnonzero(keep))
+
+    def joined(self, other: "Rows") -> "Rows":
+        """Return these entries followed by the others."""
+        changes: dict[str, Any] = {}
+        for name in ("position", "outcome", "y", "size", "weight", "offset", "X"):
+            changes[name] = np.concatenate([getattr(self, name), getattr(other, name)])
+        for name in ("Z", "codes", "sources"):
+            pairs = zip(getattr(self, name), getattr(other, name), strict=True)
+            changes[name] = tuple(map(np.concatenate, pairs))
+        return replace(self, **changes)
+
+    def uses(self, source: int) -> Bools:
+        """Return which entries have an effect from this source."""
+        found = np.zeros(len(self), dtype=bool)
+        for sources in self.sources:
+            found |= sources == source
+        return found
+
+    def terms(self, f: int, source: int) -> tuple[Floats, Ints] | None:
+        """Return a factor's terms and codes, zero for other sources; None if all are other."""
+        own = self.sources[f] == source
+        if not own.any():
+            return None
+        if own.all():
+            return self.Z[f], self.codes[f]
+        return np.where(own[:, None], self.Z[f], 0.0), np.where(own, self.codes[f], 0)
+
+    def units(self, unit: Ints) -> Units:
+        """Return the entries with their given and averaged effects marked for integration."""
+        codes = tuple(
+            np.where((sources == GIVEN) | (sources == AVERAGED), codes, -1)
+            for codes, sources in zip(self.codes, self.sources, strict=True)
+        )
+        observed = self.y, self.size, self.weight, self.outcome
+        return Units(*observed, unit, self.Z, codes, self.families)
+
+    def blank(self, *shape: int) -> Floats:
+        """Return NaN of shape (input rows, outcomes, ...), with 0 where there is no exposure."""
+        out = np.full((self.n_input, len(self.families), *shape), np.nan)
+        out[self.unexposed] = 0.0
+        return out
+
+
+def read_rows(
+    spec: DesignSpec,
+    context: Any,
+    table: Table,
+    y: Any = None,
+    *,
+    effects: str = "conditional",
+    given: Any = None,
+    needs: str = "predictors",
+) -> tuple[Rows, Rows | None]:
+    """Return the usable rows of the table, and those of `given`, with their group codes in common.
+
+    `needs` is what makes a row usable: its "predictors", also its "size", or also its "response".
+    A "mean" needs only the predictors that it depends on.
+    """
+    check_option("effects", effects, ("conditional", "marginal", "zero"))
+    rows = _read(spec, context, table, y, effects, needs)
+    if given is None:
+        return rows, None
+    if effects != "conditional":
+        raise ValueError(
+            f"given infers its groups' effects, which effects={effects!r} would not use. Leave "
+            "out one of the two."
+        )
+    if not spec.factors:
+        raise ValueError("given infers group effects, and this model has none. Leave it out.")
+    given_X, given_y = split_given(given)
+    observed = spec.table(given_X)
+    if not len(observed):
+        return rows, None
+    if given_y is None:
+        observed = _with_absent_outcomes(spec, observed)
+    evidence = _read(spec, context, observed, given_y, effects, "response", "given")
+    if len(evidence.impossible):
+        raise ValueError(
+            f"Row {evidence.impossible[0]} of given has a response above 0 with zero exposure, "
+            "which is impossible. Correct it, or leave it out."
+        )
+    if len(evidence.lost):
+        warn(f"Left out {len(evidence.lost)} rows of given that lack a predictor.")
+    marked = tuple(np.where(source == ZERO, ZERO, GIVEN) for source in evidence.sources)
+    codes, sources, doubtful = [], [], rows.inestimable.copy()
+    misleading = evidence.inestimable[evidence.position, evidence.outcome]
+    for f, factor in enumerate(spec.factors):
+        theirs, source = evidence.codes[f], rows.sources[f]
+        own = _common_codes(factor.groups, table, rows, rows.codes[f], observed, evidence, theirs)
+        informed = np.isin(own, theirs[marked[f] == GIVEN]) & (source != ZERO)
+        misled = informed & np.isin(own, theirs[misleading & (marked[f] == GIVEN)])
+        doubtful[rows.position[misled], rows.outcome[misled]] = True
+        codes.append(own)
+        sources.append(np.where(informed, GIVEN, source))
+    evidence = replace(evidence, sources=marked)
+    rows = replace(rows, codes=tuple(codes), sources=tuple(sources), inestimable=doubtful)
+    return rows, evidence if rows.uses(GIVEN).any() else None
+
+
+def _with_absent_outcomes(spec: DesignSpec, table: Table) -> Table:
+    """Add blank columns for the outcomes that are not given, since one may inform another."""
+    needed, spare = set[str](), set[str]()
+    for j, part in enumerate(spec.parts):
+        own = part.response.variables
+        names = {*own, *spec.columns_of(j), *(part.size.variables if part.size else ())}
+        (needed if all(name in table for name in own) else spare).update(names)
+    blanks = {name: np.nan for name in sorted(spare - needed) if name not in table}
+    return Table(table.frame.assign(**blanks)) if needed and blanks else table
+
+
+def _uses(spec: DesignSpec, wanted: Bools, fixed_only: list[int]) -> list[Use]:
+    """List the designs that each outcome's `wanted` rows need."""
+    owner = {source[:2]: f"|{each.name}" for each in spec.factors for source in each.sources}
+    uses = []
+    for j, (prefix, part) in enumerate(zip(spec.prefixes, spec.parts, strict=True)):
+        uses.append(Use(part.fixed, j, wanted[j], prefix))
+        for i, terms in enumerate([] if j in fixed_only else part.random):
+            uses.append(Use(terms, j, wanted[j], prefix, owner.get((j, i), "")))
+    return uses
+
+
+def _read(
+    spec: DesignSpec, context: Any, table: Table, y: Any, effects: str, needs: str, what: str = "X"
+) -> Rows:
+    conditional, sized = effects == "conditional", needs in ("size", "response")
+    fixed_only, zero_exposure = [], []
+    for j, family in enumerate(spec.families):
+        is_linear_mean = needs == "mean" and family.link_code == IDENTITY
+        if effects == "zero" or (effects == "marginal" and is_linear_mean):
+            fixed_only.append(j)
+        # Under these links the mean is then 0, and so, surely, is a count.
+        if family.link_code in UNIT_FREE and (family.discrete or not sized):
+            zero_exposure.append(j)
+    problem = spec.transform(
+        table,
+        y,
+        context=context,
+        response=needs == "response",
+        groups=conditional,
+        fixed_only=fixed_only,
+        zero_exposure=zero_exposure,
+    )
+    n, count = len(table), len(spec.outcomes)
+    codes, sources = [], []
+    # A sum is NaN if any part is.
+    probe = problem.offset + problem.X.sum(axis=1)
+    for factor, learned in zip(problem.factors, spec.factors, strict=True):
+        code = factor.codes
+        if conditional:
+            source = (code >= factor.n_levels).view(np.int8) * np.int8(AVERAGED)
+        else:
+            source = np.full(len(probe), AVERAGED if effects == "marginal" else ZERO, np.int8)
+            labelled = all(name in table for name in learned.groups.columns)
+            shared = labelled and effects == "marginal" and sized
+            code = np.tile(learned.groups.encode(table) if shared else np.arange(n), count)
+        for j in set(range(count)) - set(learned.outcomes):
+            source[problem.rows[j]] = ZERO
+        if effects != "zero":
+            probe += factor.Z.sum(axis=1)
+        codes.append(code)
+        sources.append(source)
+    if sized:
+        probe += problem.size
+        if np.isnan(problem.size).any():
+            for part in spec.parts:
+                part.read_size(table, context, required=True)
+    usable, lost = ~np.isnan(probe), np.zeros(0, dtype=np.int64)
+    if needs == "response":
+        observed = ~np.isnan(problem.y)
+        lost = (observed & ~usable).reshape(count, n).any(axis=0).nonzero()[0]
+        usable &= observed
+    unexposed = usable & np.isneginf(problem.offset)
+    usable &= ~unexposed
+    uses = _uses(spec, usable.reshape(count, n), fixed_only)
+    rows = Rows(
+        position=np.tile(np.arange(n), count),
+        outcome=np.repeat(np.arange(count), n),
+        y=problem.y,
+        size=problem.size,
+        weight=problem.weight,
+        offset=problem.offset,
+        X=problem.X,
+        Z=tuple(factor.Z for factor in problem.factors),
+        codes=tuple(codes),
+        sources=tuple(sources),
+        n_input=n,
+        lost=lost,
+        inestimable=inestimable(uses, table, context, count, what).T,
+        unexposed=unexposed.reshape(count, n).T,
+        impossible=(unexposed & (problem.y > 0)).reshape(count, n).any(axis=0).nonzero()[0],
+        families=problem.families,
+    )
+    return rows.where(usable)
+
+
+def _common_codes(
+    groups: GroupSpec,
+    table: Table,
+    rows: Rows,
+    own: Ints,
+    observed: Table,
+    evidence: Rows,
+    theirs: Ints,
+) -> Ints:
+    """Recode the rows' unseen groups: as in the evidence if they occur there, else beyond it."""
+    unseen = own >= groups.n_levels
+    codes = np.where(unseen, own + theirs.max(initial=0) + 1, own)
+    code_at = np.full(len(observed), -1)
+    code_at[evidence.position] = theirs
+    new = (code_at >= groups.n_levels) & observed.complete(groups.columns)
+    if new.any() and unseen.any():
+        newcomers, local = learn_groups(observed.take(new), groups.columns)
+        lookup = np.empty(newcomers.n_levels, dtype=np.int64)
+        lookup[local] = code_at[new]
+        found = newcomers.encode(table)[rows.position]
+        matched = unseen & (found < newcomers.n_levels)
+        codes[matched] = lookup[found[matched]]
+    return codes

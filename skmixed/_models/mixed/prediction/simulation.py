@@ -1,0 +1,75 @@
+"""Predictive draws, in which the rows of one group share its effects."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from skmixed._core.samples import batches, cycled
+from skmixed._engine.arrays import Floats, Ints
+from skmixed._engine.links import INVERSE
+from skmixed._models.mixed.prediction.draws import Draws, add_effects, by_level, take
+from skmixed._models.mixed.prediction.given import Evidence
+from skmixed._models.mixed.prediction.quantiles import in_range
+from skmixed._models.mixed.prediction.rows import AVERAGED, FITTED, GIVEN, Rows
+from skmixed._models.mixed.results.fitted import MixedFit
+from skmixed.families import Family
+
+
+def simulate(
+    fit: MixedFit,
+    families: Sequence[Family],
+    rows: Rows,
+    evidence: Evidence | None,
+    n_samples: int | None,
+    rng: np.random.Generator,
+) -> Floats:
+    """Return draws as (input rows, outcomes, samples); for None, one for each kept draw in turn."""
+    joint = n_samples is None or bool(rows.uses(FITTED).any())
+    available = len(fit.kept) if joint else len(fit.parameters.coef)
+    chosen = np.arange(available)
+    if n_samples is not None:
+        chosen = cycled(available, n_samples, rng)
+        rng.shuffle(chosen)
+    out = rows.blank(len(chosen))
+    held = [fit.parameters.coef[0], *(root[0] for root in fit.parameters.roots), *fit.effects]
+    inferred = 0 if evidence is None else int(evidence.layout.dimensions.sum())
+    for samples in batches(len(chosen), len(rows), inferred + sum(each.size for each in held)):
+        draws = _draws(fit, chosen[samples], joint, rng)
+        eta = _predictor(draws, rows, evidence, rng)
+        for j, family in enumerate(families):
+            at = np.flatnonzero(rows.outcome == j)
+            if family.link_code == INVERSE and family.mean_range[0] < 0:
+                mean = 1 / eta[at]
+            else:
+                mean = in_range(family, eta[at], eta[at])
+            values = family.sample(
+                mean, rows.size[at, None], draws.parameters.dispersion[:, j], rng
+            )
+            out[rows.position[at], j, samples] = values
+    return out
+
+
+def _draws(fit: MixedFit, at: Ints, joint: bool, rng: np.random.Generator) -> Draws:
+    parameters = take(fit.parameters, fit.kept[at] if joint else at)
+    effects = [each[at] for each in fit.effect_draws] if joint else []
+    if fit.uncertainty is not None:
+        coef_errors, errors = fit.uncertainty.sample(len(at), rng)
+        parameters = replace(parameters, coef=parameters.coef + coef_errors)
+        effects = [each + error for each, error in zip(effects, errors, strict=False)]
+    return Draws(parameters, by_level(effects))
+
+
+def _predictor(
+    draws: Draws, rows: Rows, evidence: Evidence | None, rng: np.random.Generator
+) -> Floats:
+    eta = draws.predictor(rows)
+    inferred = evidence.sample(draws.parameters, rng) if evidence else []
+    for f, root in enumerate(draws.parameters.roots):
+        if terms := rows.terms(f, GIVEN):
+            add_effects(eta, *terms, inferred[f])
+        if terms := rows.terms(f, AVERAGED):
+            levels, codes = np.unique(terms[1], return_inverse=True)
+            u = rng.standard_normal((len(root), root.shape[1], len(levels)))
+            add_effects(eta, terms[0], codes, (root @ u).T)
+    return eta

@@ -1,0 +1,1 @@
+"""The priors that a mixed model is given, resolved against its data."""

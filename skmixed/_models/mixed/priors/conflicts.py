@@ -1,0 +1,133 @@
+"""Check a mixed model's own priors against a short run under the default ones."""
+
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import numpy as np
+
+from skmixed._core import prior_conflicts as conflicts
+from skmixed._engine.arrays import Floats
+from skmixed._engine.sampling.chains import Settings
+from skmixed._models.mixed.design.spec import DesignSpec
+from skmixed._models.mixed.engine.parameters import Parameters
+from skmixed._models.mixed.engine.problem import block_slices
+from skmixed._models.mixed.engine.sampling import posterior
+from skmixed._models.mixed.priors.resolve import ResolvedPriors, resolve_priors
+from skmixed._models.mixed.priors.scales import PlainFit, outcomes_of
+from skmixed._models.mixed.results.log_prior import listed
+from skmixed._models.mixed.results.summary import variance_rows
+from skmixed.priors import Normal
+
+
+def check_priors(
+    spec: DesignSpec,
+    plain: PlainFit,
+    priors: ResolvedPriors,
+    given: Collection[str],
+    fitted: Parameters,
+    settings: Settings,
+) -> None:
+    """Warn if the priors from the arguments named in `given` conflict with the data."""
+    if not given:
+        return
+    parameters = []
+    if "coef_prior" in given:
+        parameters += [conflicts.coefficient(*each) for each in _coefficients(priors, fitted)]
+    for labels, argument, prior, roots, power in _blocks(spec, priors, fitted):
+        if argument in given:
+            parameters += conflicts.covariance(labels, argument, prior, roots, power)
+    suspects = [each for each in parameters if each.is_suspect()]
+    if not suspects:
+        return
+    try:
+        weak = _weak_priors(spec, plain, priors)
+        if not (own := _departures(spec, priors, weak, fitted)) & {p.label for p in suspects}:
+            return
+        coef_prior = posterior.standardise_prior(plain.scaled, weak.coef_rows, weak.coef_target)
+        short = conflicts.short_run(settings)
+        alone = posterior.draw(plain.scaled, weak.table, coef_prior, short).parameters
+    except ValueError:
+        # Only the user's priors make this model computable, so they have nothing to fight.
+        return
+    draws = {label: values for label, _, values in _coefficients(priors, alone)}
+    least = dict(zip(draws, _least_errors(spec, plain, priors), strict=True))
+    for labels, _, _, roots, _ in _blocks(spec, priors, alone):
+        draws |= zip(labels, conflicts.spreads(roots), strict=True)
+    parameters = [each for each in parameters if each.label in own]
+    data = {
+        p.label: conflicts.Evidence.of(draws[p.label], p.kind, least.get(p.label, 0.0))
+        for p in parameters
+    }
+    conflicts.judge(parameters, data, draws)
+
+
+def _normals(priors: ResolvedPriors) -> dict[str, Normal]:
+    """Return the priors behind the rows of `coef_rows`."""
+    described = priors.described["coef_prior"]
+    pairs = described.items() if isinstance(described, dict) else ()
+    return {label: prior for label, prior in pairs if isinstance(prior, Normal)}
+
+
+def _coefficients(priors: ResolvedPriors, draws: Parameters) -> list[tuple[str, Normal, Floats]]:
+    pairs = zip(_normals(priors).items(), priors.coef_rows @ draws.coef.T, strict=True)
+    return [(label, prior, prior.scale * values) for (label, prior), values in pairs]
+
+
+def _blocks(
+    spec: DesignSpec, priors: ResolvedPriors, draws: Parameters
+) -> Iterator[tuple[list[str], str, Any, Floats, int]]:
+    """Yield `conflicts.covariance`'s arguments for each covariance block and dispersion."""
+    rows = variance_rows(spec)
+    for f, (factor, roots) in enumerate(zip(spec.factors, draws.roots, strict=True)):
+        each = listed(priors.described["prior"][factor.name])
+        for prior, block in zip(each, block_slices(factor.blocks), strict=True):
+            own = [row for row in rows if row.terms and row.owner == f]
+            labels = [row.label for row in own if block.start <= row.terms[0] < block.stop]
+            yield labels, "prior", prior, roots[:, block], 1
+    for row in rows:
+        if not row.terms:
+            prior = listed(priors.described["dispersion_prior"])[row.owner]
+            roots = np.sqrt(draws.dispersion[:, row.owner, None, None])
+            yield [row.label], "dispersion_prior", prior, roots, 1 if row.kind == "sigma" else -2
+
+
+def _weak_priors(spec: DesignSpec, plain: PlainFit, priors: ResolvedPriors) -> ResolvedPriors:
+    """Return the defaults, but keep the prior on a dispersion that the data would send to zero."""
+    outcomes, used = outcomes_of(spec, plain.problem), listed(priors.described["dispersion_prior"])
+    kept = [
+        prior if not outcome.family.discrete and (outcome.spare_rows() or 0) >= 1 else None
+        for outcome, prior in zip(outcomes, used, strict=True)
+    ]
+    return resolve_priors(
+        spec,
+        plain.problem,
+        plain.weights,
+        prior=None,
+        coef_prior=None,
+        dispersion_prior=kept,
+        plain=plain,
+    )
+
+
+def _departures(
+    spec: DesignSpec, priors: ResolvedPriors, weak: ResolvedPriors, draws: Parameters
+) -> set[str]:
+    """Return the parameters whose priors are not the weak ones."""
+    defaults = _normals(weak)
+    found = {label for label, prior in _normals(priors).items() if prior != defaults.get(label)}
+    for own, default in zip(_blocks(spec, priors, draws), _blocks(spec, weak, draws), strict=True):
+        if own[2] != default[2]:
+            found.update(own[0])
+    return found
+
+
+def _least_errors(spec: DesignSpec, plain: PlainFit, priors: ResolvedPriors) -> Floats:
+    """Return errors that no prior has narrowed, for the coefficients of discrete outcomes.
+
+    Under separation they are huge, so a prior that only keeps a coefficient finite is let be.
+    """
+    scales = np.array([prior.scale for prior in _normals(priors).values()])
+    widths = np.diff(plain.problem.coef_starts)
+    is_discrete = np.repeat([family.discrete for family in spec.families], widths)
+    rows = scales[:, None] * priors.coef_rows * is_discrete
+    return plain.estimates(rows)[1] if rows.any() else np.zeros(len(rows))

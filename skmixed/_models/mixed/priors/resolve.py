@@ -1,0 +1,346 @@
+"""A mixed model's priors: the defaults, the scales behind "auto", and the refusals."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skmixed._engine.arrays import Floats, floats
+from skmixed._engine.priors import VARIANCE, PriorTable
+from skmixed._formula.messages import warn
+from skmixed._models.mixed.design.spec import DesignSpec
+from skmixed._models.mixed.engine.problem import Problem
+from skmixed._models.mixed.priors.scales import Outcome, PlainFit, outcomes_of
+from skmixed.families import Family
+from skmixed.priors import CovariancePrior, Flat, HuangWand, InverseGamma, Jeffreys, Normal
+from skmixed.priors._base import BlockScale, Prior, prior_table, resolve_block
+from skmixed.priors._coefficients import coefficient_moments, columns_by_key
+
+# The residual sd, relative to sd(y), that the default prior allows data without any noise.
+_NOISE_FLOOR = 1e-4
+
+
+@dataclass(frozen=True)
+class ResolvedPriors:
+    """A mixed model's priors in numbers. Only `described` may be stored.
+
+    Attributes
+    ----------
+    described : dict
+        The `prior_` attribute. Passed back to the estimator, it gives the same priors.
+    table : PriorTable
+        One row for each covariance block, then one for each outcome that has a dispersion.
+    coef_rows, coef_target : ndarray of shape (r, p) and (r,)
+        ``coef_rows @ beta - coef_target`` is standard normal.
+    """
+
+    described: dict[str, Any]
+    table: PriorTable
+    coef_rows: Floats
+    coef_target: Floats
+
+
+def default_prior(name: str, family: Family) -> Prior | None:
+    """Return the prior that None stands for in the parameter `name`."""
+    if name == "coef_prior":
+        return Flat() if family.is_linear else Normal()
+    if name == "dispersion_prior":
+        return Jeffreys() if family.is_normal else HuangWand(nu=3)
+    return HuangWand() if name == "prior" else None
+
+
+def resolve_priors(
+    spec: DesignSpec,
+    problem: Problem,
+    glm_weights: Callable[[], Floats],
+    *,
+    prior: Any,
+    coef_prior: Any,
+    dispersion_prior: Any,
+    plain: PlainFit | None = None,
+) -> ResolvedPriors:
+    """Check an estimator's three prior parameters against the training rows, and resolve them.
+
+    `glm_weights` returns each row's W in the fit without random effects, frequencies left out.
+    It is called at most once, and only for a prior that needs it. With `plain`, "auto" scales of
+    coefficients widen where that fit shows them to be too narrow.
+    """
+    weights = functools.cache(glm_weights)
+    outcomes = outcomes_of(spec, problem)
+    blocks = _covariance_priors(prior, spec, problem, outcomes, weights)
+    coefficients, rows, target = _coefficient_priors(coef_prior, spec, problem, outcomes, plain)
+    dispersions = [
+        _dispersion_prior(given, outcome, weights)
+        for given, outcome in zip(_by_outcome(dispersion_prior, outcomes), outcomes, strict=True)
+    ]
+    sized = [
+        pair
+        for priors, factor in zip(blocks.values(), problem.factors, strict=True)
+        for pair in zip(priors, factor.blocks, strict=True)
+    ]
+    described = {
+        "prior": {name: each[0] if len(each) == 1 else each for name, each in blocks.items()},
+        "coef_prior": coefficients,
+        "dispersion_prior": dispersions[0] if len(outcomes) == 1 else dispersions,
+    }
+    table = prior_table(sized + [(each, 1) for each in dispersions if each is not None])
+    return ResolvedPriors(described, table, floats(rows), floats(target))
+
+
+def _covariance_priors(
+    prior: Any,
+    spec: DesignSpec,
+    problem: Problem,
+    outcomes: list[Outcome],
+    weights: Callable[[], Floats],
+) -> dict[str, list[CovariancePrior]]:
+    names = [factor.name for factor in spec.factors]
+    if not names and prior is not None and prior != {}:
+        raise ValueError(
+            f"prior={prior!r} is for the covariance of group effects, and the formula has none. "
+            "Add a term such as (1 | group), or leave prior=None."
+        )
+    if isinstance(prior, list | tuple):
+        raise ValueError(
+            f"prior must be one prior, or a dict keyed by the grouping factors {names}; got a "
+            "list. To compare several priors, use skmixed.model_selection.PriorSearchCV."
+        )
+    by_factor = prior if isinstance(prior, Mapping) else dict.fromkeys(names, prior)
+    for key in by_factor:
+        if key not in names:
+            raise ValueError(f"prior names {key!r}, which is no grouping factor. Valid: {names}.")
+
+    def information(Z: Floats, n_levels: int) -> Floats:
+        return (Z.T * (weights() * problem.weight)) @ Z / n_levels
+
+    resolved: dict[str, list[CovariancePrior]] = {}
+    for labels, factor in zip(spec.factors, problem.factors, strict=True):
+        given, count = by_factor.get(labels.name), len(factor.blocks)
+        given = given if isinstance(given, list | tuple) else [given] * count
+        if len(given) != count:
+            blocks = [list(labels.terms[block]) for block in factor.slices]
+            raise ValueError(
+                f"prior[{labels.name!r}] must be one prior, or a list with one for each of the "
+                f"independent blocks {blocks}; got {len(given)}."
+            )
+        resolved[labels.name] = []
+        for each, block in zip(given, factor.slices, strict=True):
+            Z = factor.Z[:, block]
+            scale = BlockScale(
+                size=Z.shape[1],
+                sds=_effect_sds(Z, outcomes),
+                information=functools.partial(information, Z, factor.n_levels),
+                label=f"the covariance of ({', '.join(labels.terms[block])} | {labels.name})",
+                within=(block.start, factor.size),
+                terms=labels.terms,
+            )
+            resolved[labels.name].append(
+                resolve_block(HuangWand() if each is None else each, scale)
+            )
+    return resolved
+
+
+def _effect_sds(Z: Floats, outcomes: list[Outcome]) -> Floats:
+    """Return a weak sd for each term of a block, each outcome's terms on that outcome's scale."""
+    sds = np.ones(Z.shape[1])
+    for outcome in outcomes:
+        own = np.flatnonzero(Z[outcome.rows].any(axis=0))
+        if not len(own):
+            continue
+        means, spreads = np.transpose([outcome.moments(Z[outcome.rows, j]) for j in own])
+        varies = spreads > 0
+        if varies.all():
+            squares = outcome.frequency @ Z[outcome.rows][:, own] ** 2
+            spreads = np.sqrt(squares / outcome.frequency.sum())
+        else:
+            reach = np.sqrt(1 + np.sum((means[varies] / spreads[varies]) ** 2))
+            spreads[~varies] = np.abs(means[~varies]) / reach
+        sds[own] = outcome.scale / spreads
+    return sds
+
+
+def _coefficient_priors(
+    prior: Any, spec: DesignSpec, problem: Problem, outcomes: list[Outcome], plain: PlainFit | None
+) -> tuple[Any, Floats, Floats]:
+    """Return the description, and the rows and target that make the prior standard normal."""
+    names, count = list(spec.coef_names), problem.X.shape[1]
+    defaults = [default_prior("coef_prior", o.family) for o in outcomes for _ in o.X.T]
+    if type(prior) is Flat or (prior is None and all(each == Flat() for each in defaults)):
+        return Flat(), np.empty((0, count)), np.empty(0)
+    means, auto, centres = np.zeros(count), np.ones(count), np.zeros(count)
+    intercepts = {}
+    for outcome in outcomes:
+        for j, column in enumerate(outcome.X.T, outcome.columns.start):
+            means[j], spread = outcome.moments(column)
+            auto[j] = outcome.scale / (spread or abs(means[j]))
+            if spread == 0:
+                intercepts[j], centres[j] = outcome, outcome.level / means[j]
+        if outcome not in intercepts.values() and outcome.X.size:
+            # Without an intercept, other columns must carry the response's level.
+            root, units = np.sqrt(outcome.frequency), auto[outcome.columns]
+            shares = np.linalg.lstsq(outcome.X * root[:, None] * units, root)[0] * units
+            centres[outcome.columns] = outcome.level * shares
+
+    terms = {term: list(columns) for term, columns in spec.coef_terms.items()}
+    aliases = {j: f"centred({names[j]})" for j in intercepts}
+    terms |= {alias: [j] for j, alias in aliases.items()}
+    if len(outcomes) > 1:
+        terms = _with_shared_keys(terms, names, outcomes)
+    if isinstance(prior, list | tuple):
+        prior = _keyed_by_outcome(prior, outcomes, terms)
+    loc, sd, is_auto = coefficient_moments(prior, names, terms, auto, defaults)
+    if isinstance(prior, Flat):
+        return Flat(), np.empty((0, count)), np.empty(0)
+    is_free = is_auto & (loc == 0)
+    loc = np.where(is_free, centres, loc)
+
+    rows = np.eye(count)
+    for j, outcome in intercepts.items():
+        keys = set(prior) if isinstance(prior, Mapping) else set()
+        if {aliases[j], names[j]} <= keys:
+            raise ValueError(f"coef_prior names both {names[j]!r} and {aliases[j]!r}. Keep one.")
+        if is_auto[j] or aliases[j] in keys:
+            rows[j, outcome.columns] = means[outcome.columns] / means[j]
+            names[j] = aliases[j]
+    if plain is not None and is_free.any():
+        sd = np.where(
+            is_free, plain.widened(outcomes, rows, loc, np.where(is_free, sd, np.inf)), sd
+        )
+    proper = np.isfinite(sd)
+    described = {
+        name: Normal(loc[j], sd[j]) if proper[j] else Flat() for j, name in enumerate(names)
+    }
+    return described, rows[proper] / sd[proper, None], loc[proper] / sd[proper]
+
+
+def _with_shared_keys(
+    terms: dict[str, list[int]], names: list[str], outcomes: list[Outcome]
+) -> dict[str, list[int]]:
+    """Let `years` stand for that term in every outcome, and `bili` for all that outcome's terms.
+
+    The keys run from the broadest to the narrowest.
+    """
+
+    def shared(keys: dict[str, list[int]]) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for prefix in (f"{outcome.name}~" for outcome in outcomes):
+            for key, columns in keys.items():
+                if key.startswith(prefix):
+                    found.setdefault(key.removeprefix(prefix), []).extend(columns)
+        return found
+
+    whole = {o.name: list(range(o.columns.start, o.columns.stop)) for o in outcomes}
+    everywhere, of_terms = shared(columns_by_key(names, terms)), shared(terms)
+    whole = {name: columns for name, columns in whole.items() if name not in everywhere}
+    return whole | of_terms | terms | everywhere
+
+
+def _keyed_by_outcome(
+    priors: Sequence[Any], outcomes: list[Outcome], terms: dict[str, list[int]]
+) -> Any:
+    """Turn a list with one coefficient prior for each outcome into a dict, extending `terms`."""
+    _check_length("coef_prior", priors, outcomes)
+    if len(outcomes) == 1:
+        return priors[0]
+    keyed: dict[str, Any] = {}
+    for prior, outcome in zip(priors, outcomes, strict=True):
+        prefix = f"{outcome.name}~"
+        if isinstance(prior, Mapping):
+            keyed |= {prefix + str(key).removeprefix(prefix): each for key, each in prior.items()}
+        else:
+            terms[prefix] = list(range(outcome.columns.start, outcome.columns.stop))
+            keyed[prefix] = prior
+    return keyed
+
+
+def _check_length(parameter: str, priors: Sequence[Any], outcomes: list[Outcome]) -> None:
+    if len(priors) != len(outcomes):
+        raise ValueError(
+            f"{parameter} must be one prior, or a list with one for each of the outcomes "
+            f"{[outcome.name for outcome in outcomes]}; got a list of {len(priors)}."
+        )
+
+
+def _by_outcome(prior: Any, outcomes: list[Outcome]) -> list[Any]:
+    """Return the dispersion prior that the user gave each outcome."""
+    if isinstance(prior, list | tuple):
+        _check_length("dispersion_prior", prior, outcomes)
+        return list(prior)
+    valid = [outcome.name for outcome in outcomes if outcome.family.dispersion_name]
+    if not isinstance(prior, Mapping):
+        return [prior if outcome.name in valid or not valid else None for outcome in outcomes]
+    for key in prior:
+        if key not in valid:
+            raise ValueError(
+                f"dispersion_prior names {key!r}, which is no outcome with a dispersion. "
+                f"Valid: {valid}."
+            )
+    return [prior.get(outcome.name) for outcome in outcomes]
+
+
+def _dispersion_prior(
+    prior: Any, outcome: Outcome, weights: Callable[[], Floats]
+) -> CovariancePrior | None:
+    family = outcome.family
+    if family.dispersion_name is None:
+        if prior is not None:
+            raise ValueError(
+                f"dispersion_prior={prior!r} has nothing to act on: the {family.name} family has "
+                "no dispersion. Leave it as None."
+            )
+        return None
+    if not family.is_normal:
+        if isinstance(prior, Jeffreys) and not prior._is_altered():
+            raise ValueError(
+                f"Jeffreys() is not allowed on the dispersion of the {family.name} family: it has "
+                "infinite mass near 1/shape = 0, where the likelihood may stay positive and make "
+                "the posterior improper. Leave dispersion_prior=None, or use a proper prior."
+            )
+        scale = BlockScale(1, outcome.noise, label=f"1/shape of {outcome.name}", is_dispersion=True)
+        resolved = resolve_block(
+            HuangWand(nu=3) if prior is None else prior, scale, "dispersion_prior"
+        )
+        row = resolved._density(1)
+        if (
+            not family.discrete
+            and row.kind == VARIANCE
+            and row.b == 0
+            and (outcome.spare_rows() or 0) >= 1
+        ):
+            raise ValueError(
+                f"The fixed and group effects can fit {outcome.name} exactly, with rows to spare, "
+                "so the posterior of its shape is improper. Check for duplicated rows or a "
+                "response that is constant within groups."
+            )
+        return resolved
+
+    def information() -> float:
+        if family.link_name != "identity":
+            return outcome.noise**-2
+        return outcome.moments(weights()[outcome.rows] / outcome.size)[0]
+
+    label = f"the residual variance of {outcome.name}"
+    scale = BlockScale(1, outcome.noise, information, label, is_dispersion=True)
+    resolved = resolve_block(Jeffreys() if prior is None else prior, scale, "dispersion_prior")
+    # The posterior goes like v^(a - spare/2) exp(-b/v) as an exact fit's variance v nears zero.
+    row = resolved._density(1)
+    spare = outcome.spare_rows() if row.kind == VARIANCE and row.b == 0 else None
+    if spare is None or row.a - max(spare, 0) / 2 > -1:
+        return resolved
+    cause = f"The fixed and group effects can fit {outcome.name} exactly"
+    if prior is not None:
+        remedy = "HuangWand(nu=3)" if spare < 1 else "InverseGamma(shape, scale)"
+        raise ValueError(
+            f"{cause}, so dispersion_prior={prior!r} gives an improper posterior. Leave it as "
+            f"None, use a proper prior such as {remedy}, or drop a term."
+        )
+    if spare < 1:
+        return HuangWand(nu=3).resolve(scale)
+    warn(
+        f"{cause}, with rows to spare: the data have no residual noise, so sd(residual) reflects "
+        "only its prior. Check for duplicated rows, a response that is constant within groups, or "
+        "a predictor computed from the response."
+    )
+    return InverseGamma(1, np.float64(_NOISE_FLOOR * outcome.noise) ** 2)

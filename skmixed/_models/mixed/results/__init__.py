@@ -1,0 +1,1 @@
+"""A mixed model's draws and optima as labelled tables."""

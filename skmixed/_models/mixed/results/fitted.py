@@ -1,0 +1,54 @@
+"""What a fitted mixed model keeps, in the data's own units, whichever way it was fitted."""
+
+from dataclasses import dataclass
+
+from skmixed._engine.arrays import Floats, Ints
+from skmixed._models.mixed.engine.likelihood.evidence import Evidence
+from skmixed._models.mixed.engine.likelihood.inference import Inference, Sensitivity
+from skmixed._models.mixed.engine.linalg.uncertainty import Uncertainty
+from skmixed._models.mixed.engine.parameters import Parameters
+
+
+@dataclass(frozen=True)
+class MixedFit:
+    """The parameters and group effects of a mixed model.
+
+    Attributes
+    ----------
+    parameters : Parameters
+    effects : tuple of ndarray of shape (levels, k)
+        For each factor, the conditional modes, or the posterior means.
+    effect_draws : tuple of ndarray of shape (len(kept), levels, k)
+        Samplers: joint draws of the effects. Likelihood fits: the modes, as a single draw.
+    kept : ndarray of int
+        The rows of `parameters` that go with `effect_draws`: equally many from each chain.
+    n_chains : int
+        0 for a likelihood fit.
+    uncertainty : Uncertainty or None
+        Likelihood fits: the joint normal error of the coefficients and modes.
+    directions : Parameters or None
+        Likelihood fits: derivatives of the parameters along each column of a square root of their
+        sampling covariance. A function's delta-method variance is the sum of its squared
+        derivatives along them.
+    evidence : Evidence or None
+        Likelihood fits: how many levels and rows stand behind each variance, in effect.
+    sensitivity : Sensitivity or None
+        Linear likelihood fits: how `uncertainty` moves with the variance parameters. Models saved
+        by 0.1.0 have none.
+    """
+
+    parameters: Parameters
+    effects: tuple[Floats, ...]
+    effect_draws: tuple[Floats, ...]
+    kept: Ints
+    n_chains: int
+    uncertainty: Uncertainty | None = None
+    directions: Parameters | None = None
+    evidence: Evidence | None = None
+    sensitivity: Sensitivity | None = None
+
+    def inference(self) -> Inference | None:
+        """Return the source of Satterthwaite's degrees of freedom, if the fit has any."""
+        if self.uncertainty is None or self.sensitivity is None:
+            return None
+        return Inference(self.uncertainty, self.sensitivity)

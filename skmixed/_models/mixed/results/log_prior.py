@@ -1,0 +1,70 @@
+"""The prior density of a mixed model's draws."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from skmixed._engine.arrays import Floats
+from skmixed._models.mixed.design.spec import DesignSpec
+from skmixed._models.mixed.engine.parameters import Parameters
+from skmixed._models.mixed.engine.problem import block_slices
+from skmixed._models.mixed.prediction.rows import Rows
+from skmixed.priors import CovariancePrior, Normal
+from skmixed.priors._base import prior_table
+
+
+def listed(priors: Any) -> list[Any]:
+    """Return an entry of `prior_` as a list, which it is only for several blocks or outcomes."""
+    return priors if isinstance(priors, list) else [priors]
+
+
+def log_prior_parts(
+    spec: DesignSpec, described: Mapping[str, Any], parameters: Parameters, rows: Rows
+) -> dict[str, Floats]:
+    """Return each draw's log density, up to a constant, under each of the three prior parameters.
+
+    Densities are those of the covariances' distinct entries and of the dispersions. The normal
+    distribution of the effects is left out. The training `rows` say where the centre is.
+    """
+    blocks = [
+        _density(prior, root[:, block])
+        for factor, root in zip(spec.factors, parameters.roots, strict=True)
+        for prior, block in zip(
+            listed(described["prior"][factor.name]), block_slices(factor.blocks), strict=True
+        )
+    ]
+    dispersions = [
+        _density(prior, np.sqrt(values)[:, None, None])
+        for prior, values in zip(
+            listed(described["dispersion_prior"]), parameters.dispersion.T, strict=True
+        )
+        if prior is not None
+    ]
+    coefficients = _coefficients(spec, described["coef_prior"], parameters.coef, rows)
+    terms = {"prior": blocks, "coef_prior": coefficients, "dispersion_prior": dispersions}
+    parts = {name: np.sum(each, axis=0) for name, each in terms.items() if each}
+    return parts or {"coef_prior": np.zeros(len(parameters.coef))}
+
+
+def _density(prior: CovariancePrior, roots: Floats) -> Floats:
+    # Forming root root' would lose a nearly singular covariance to rounding.
+    chols = np.asarray(np.linalg.qr(roots.mT, mode="r")).mT
+    chols = chols * np.where(np.diagonal(chols, axis1=1, axis2=2) < 0, -1.0, 1.0)[:, None]
+    return prior_table([(prior, roots.shape[1])]).evaluate(0, chols)
+
+
+def _coefficients(spec: DesignSpec, priors: Any, coef: Floats, rows: Rows) -> list[Floats]:
+    densities: list[Floats] = []
+    if not isinstance(priors, Mapping):
+        return densities
+    owners = [j for j, part in enumerate(spec.parts) for _ in part.fixed.names]
+    for c, (key, prior) in enumerate(priors.items()):
+        if isinstance(prior, Normal):
+            values = coef[:, c]
+            if key != spec.coef_names[c]:
+                means = rows.X[rows.outcome == owners[c]].mean(axis=0)
+                values = coef @ means / means[c]
+            densities.append(stats.norm.logpdf(values, prior.loc, prior.scale))
+    return densities

@@ -1,0 +1,170 @@
+"""A mixed model's parameters as labelled rows, and a likelihood fit's table of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from skmixed._core.tables import wald_table
+from skmixed._engine.arrays import Floats
+from skmixed._formula.arguments import tail_probability
+from skmixed._models.mixed.design.spec import DesignSpec
+from skmixed._models.mixed.engine.parameters import Parameters
+from skmixed._models.mixed.engine.problem import block_slices
+from skmixed._models.mixed.results.fitted import MixedFit
+from skmixed._models.mixed.results.nearby import (
+    NUDGE,
+    boundary_reach,
+    joined,
+    off_boundary,
+    shifted,
+)
+
+
+@dataclass(frozen=True)
+class SummaryRow:
+    """A row after the coefficients'.
+
+    `kind` is "sd" or "cor" for `terms` of the factor `owner`, and "sigma" or "shape" for the
+    outcome `owner`.
+    """
+
+    label: str
+    kind: str
+    owner: int
+    terms: tuple[int, ...] = ()
+
+
+def variance_rows(spec: DesignSpec) -> list[SummaryRow]:
+    """List the sds, correlations and dispersions in the summary's order."""
+    rows = []
+    for f, factor in enumerate(spec.factors):
+        names = factor.terms
+        rows += [SummaryRow(f"sd({n}|{factor.name})", "sd", f, (i,)) for i, n in enumerate(names)]
+        for block in block_slices(factor.blocks):
+            rows += [
+                SummaryRow(f"cor({names[i]},{names[j]}|{factor.name})", "cor", f, (i, j))
+                for i in range(block.start, block.stop)
+                for j in range(i + 1, block.stop)
+            ]
+    for j, (prefix, family) in enumerate(zip(spec.prefixes, spec.families, strict=True)):
+        if family.dispersion_name is not None:
+            kind = "sigma" if family.dispersion_name == "sd" else "shape"
+            rows.append(SummaryRow(f"{family.dispersion_name}({prefix}residual)", kind, j))
+    return rows
+
+
+def variance_values(rows: list[SummaryRow], parameters: Parameters) -> Floats:
+    """Return the rows' values, of shape (draws, rows). A correlation without variance is 0."""
+    values = np.empty((len(parameters.coef), len(rows)))
+    sds = [np.sqrt(np.einsum("sij,sij->si", root, root)) for root in parameters.roots]
+    for column, row in zip(values.T, rows, strict=True):
+        if row.kind == "sd":
+            column[:] = sds[row.owner][:, row.terms[0]]
+        elif row.kind == "cor":
+            (i, j), root, sd = row.terms, parameters.roots[row.owner], sds[row.owner]
+            covariance = np.einsum("sk,sk->s", root[:, i], root[:, j])
+            column[:] = np.clip(covariance / np.maximum(sd[:, i] * sd[:, j], 1e-300), -1, 1)
+        else:
+            column[:] = parameters.dispersion[:, row.owner] ** (0.5 if row.kind == "sigma" else -1)
+    return values
+
+
+def likelihood_table(
+    spec: DesignSpec, fit: MixedFit, df: Floats | None, level: float
+) -> pd.DataFrame:
+    """Return estimates with standard errors, and intervals that stay in range."""
+    assert fit.directions is not None and fit.evidence is not None
+    se = np.linalg.norm(fit.directions.coef, axis=0)
+    table = wald_table(fit.parameters.coef[0], se, spec.coef_names, level, df)
+    rows, z = variance_rows(spec), -special.ndtri(tail_probability(level))
+    estimates = variance_values(rows, fit.parameters)[0]
+    up, down = (variance_values(rows, shifted(fit, step)) for step in (NUDGE, -NUDGE))
+    # One-sided changes, since an sd has a kink at zero.
+    errors = np.linalg.norm(np.abs(up - estimates) + np.abs(down - estimates), axis=0) / (2 * NUDGE)
+    restored = variance_values(rows, joined([fit.parameters, *off_boundary(spec, fit, z)]))
+    found, may_vanish = {}, set()
+    for c, (row, estimate, error) in enumerate(zip(rows, estimates, errors, strict=True)):
+        if row.kind == "sd":
+            bounds = _sd_interval(estimate, error, fit.evidence.levels[row.owner][row.terms[0]], z)
+            if estimate > 0:
+                # Beside a correlation of +-1, most of an sd's doubt can lie in the lost variance.
+                gain = restored[:, c].max() ** 2 - estimate**2
+                bounds[1] = np.sqrt(estimate**2 + np.hypot(bounds[1] ** 2 - estimate**2, gain))
+            if bounds[0] == 0:
+                may_vanish.add((row.owner, row.terms[0]))
+        elif row.kind == "shape" and spec.families[row.owner].dispersion_may_vanish:
+            if fit.evidence.has_vanished(row.owner, 1 / estimate):
+                bounds = np.array([restored[:, c].min(), np.inf])
+            else:
+                bounds = _count_shape_interval(estimate, error, fit.evidence.rows[row.owner], z)
+            bounds = np.minimum(bounds, 1 / fit.evidence.least_dispersion(row.owner))
+        elif row.kind != "cor":
+            bounds = estimate * np.exp(
+                np.array([-1, 1]) * min(z * error / estimate, 700 - abs(np.log(estimate)))
+            )
+        elif not np.linalg.norm(fit.parameters.roots[row.owner][0, list(row.terms)], axis=1).all():
+            error, bounds = 1.0, np.array([-1.0, 1.0])
+        elif abs(estimate) < 1 - 1e-6:
+            reach = z * error / (1 - estimate**2)
+            bounds = np.tanh(np.arctanh(estimate) + np.array([-reach, reach]))
+        else:
+            # At +-1 the derivative vanishes, so take whole steps instead.
+            error, reach = (_swing(rows, fit, step)[c] for step in (1.0, z))
+            if any((row.owner, term) in may_vanish for term in row.terms):
+                reach = 2.0
+            bounds = np.clip(estimate + np.array([-reach, reach]), -1, 1)
+        found[row.label] = {
+            "estimate": estimate,
+            "se": error,
+            "lower": bounds[0],
+            "upper": bounds[1],
+        }
+    return pd.concat([table, pd.DataFrame.from_dict(found, orient="index")]) if found else table
+
+
+def _swing(rows: list[SummaryRow], fit: MixedFit, step: float) -> Floats:
+    at = variance_values(rows, fit.parameters)
+    changes = [np.abs(variance_values(rows, shifted(fit, each)) - at) for each in (step, -step)]
+    return np.minimum(np.linalg.norm(np.max(changes, axis=0), axis=0), 2.0)
+
+
+def _sd_interval(sd: float, se: float, n_levels: float, z: float) -> Floats:
+    """Take log(sd^2 + c) to be normal, c being the noise in a level's mean that `se` implies.
+
+    In a balanced design that quantity is a log chi-square on about `n_levels` degrees of freedom,
+    whatever the sd, so the interval is close to the profile likelihood's and can reach zero.
+    """
+    if sd == 0:
+        return np.array([0.0, boundary_reach(z, n_levels) * se])
+    spread = min(2 * se / sd, np.sqrt(2 / n_levels))
+    growth = np.expm1(np.array([-z, z]) * spread) / max(spread, 1e-300)
+    return np.sqrt(np.maximum(sd**2 + 2 * sd * se * growth, 0.0))
+
+
+def _count_shape_interval(shape: float, se: float, n_rows: float, z: float) -> Floats:
+    """Treat a negative binomial's 1 / shape as a variance between rows, which may be zero."""
+    sd = shape**-0.5
+    variances = _sd_interval(sd, sd * se / (2 * shape), n_rows, z) ** 2
+    return 1 / np.maximum(variances[::-1], 1e-300)
+
+
+def covariance_tables(spec: DesignSpec, parameters: Parameters) -> dict[str, pd.DataFrame]:
+    """Return each factor's covariance, averaged over the draws."""
+    return {
+        factor.name: pd.DataFrame(
+            np.einsum("sik,sjk->ij", root, root) / len(root), factor.terms, factor.terms
+        )
+        for factor, root in zip(spec.factors, parameters.roots, strict=True)
+    }
+
+
+def effect_tables(spec: DesignSpec, fit: MixedFit) -> dict[str, pd.DataFrame]:
+    """Return each factor's effects, level by term."""
+    return {
+        factor.name: pd.DataFrame(
+            effects, pd.Index(factor.groups.labels, name=factor.name), factor.terms, copy=True
+        )
+        for factor, effects in zip(spec.factors, fit.effects, strict=True)
+    }

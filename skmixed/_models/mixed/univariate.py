@@ -1,0 +1,266 @@
+"""Mixed models of one outcome."""
+
+from typing import Any
+
+from skmixed._core.docstrings import documented
+from skmixed._core.scoring import ScoringMixin
+from skmixed._engine.arrays import Floats
+from skmixed._formula.arguments import check_flag
+from skmixed._models.mixed.fitting import BayesianModel, LikelihoodModel, MixedModel
+from skmixed._models.mixed.methods import ClassificationMixin, RegressionMixin
+from skmixed.families import Family, resolve_family
+
+
+class _Regressor(RegressionMixin, ScoringMixin, MixedModel):
+    formula: str | None
+    family: str | Family
+    link: str | None
+    trials: str | None
+    precision: str | None
+
+    def _outcomes(self) -> dict[str, Any]:
+        if isinstance(self.formula, list | tuple):
+            raise ValueError(
+                "formula must be one string. For several outcomes, use MultivariateMixedRegressor "
+                "or BayesianMultivariateMixedRegressor."
+            )
+        return {
+            "formulas": [self.formula],
+            "families": [resolve_family(self.family, self.link)],
+            "trials": [self.trials],
+            "precision": [self.precision],
+        }
+
+
+class _Classifier(ClassificationMixin, ScoringMixin, MixedModel):
+    formula: str | None
+    link: str
+
+    def _outcomes(self) -> dict[str, Any]:
+        family = resolve_family("bernoulli", self.link)
+        return {"formulas": [self.formula], "families": [family], "classifier": True}
+
+    @property
+    def classes_(self) -> Any:
+        """The two classes; the second is the event."""
+        return self._fitted()[0].classes
+
+    def _coefficients(self) -> tuple[Floats, bool]:
+        coef, lines_up = super()._coefficients()
+        return coef[None], lines_up
+
+    @property
+    def intercept_(self) -> Floats:
+        """The intercept, or 0 without one, of shape (1,)."""
+        return self._intercepts()
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+
+@documented
+class MixedRegressor(_Regressor, LikelihoodModel):
+    """A linear or generalised linear mixed model, fitted by maximum likelihood.
+
+    Parameters
+    ----------
+    {formula}
+    {family}
+    reml : bool, default=True
+        Whether a linear model maximises the restricted likelihood. Other models ignore it.
+    {n_quad}
+    {sizes}
+    {input}
+
+    Attributes
+    ----------
+    {fitted}
+    {likelihood_fitted}
+
+    Examples
+    --------
+    >>> from skmixed import MixedRegressor
+    >>> from skmixed.datasets import load_sleepstudy
+    >>> model = MixedRegressor("Reaction ~ Days + (Days | Subject)").fit(load_sleepstudy())
+    >>> round(model.loglik_, 2)
+    -871.81
+    """
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        *,
+        family: str | Family = "gaussian",
+        link: str | None = None,
+        reml: bool = True,
+        n_quad: int = 1,
+        trials: str | None = None,
+        precision: str | None = None,
+        context: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        self.formula = formula
+        self.family = family
+        self.link = link
+        self.reml = reml
+        self.n_quad = n_quad
+        self.trials = trials
+        self.precision = precision
+        self.context = context
+        self.missing = missing
+
+    def _uses_reml(self) -> bool:
+        return check_flag("reml", self.reml)
+
+
+@documented
+class MixedClassifier(_Classifier, LikelihoodModel):
+    """A mixed model of two classes, fitted by maximum likelihood.
+
+    Parameters
+    ----------
+    {formula}
+    {binary_link}
+    {n_quad}
+    {input}
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (2,)
+        The classes; the second is the event.
+    {fitted}
+    {likelihood_fitted}
+    """
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        *,
+        link: str = "logit",
+        n_quad: int = 1,
+        context: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        self.formula = formula
+        self.link = link
+        self.n_quad = n_quad
+        self.context = context
+        self.missing = missing
+
+
+@documented
+class BayesianMixedRegressor(_Regressor, BayesianModel):
+    """A linear or generalised linear mixed model, fitted by sampling its exact posterior.
+
+    Parameters
+    ----------
+    {formula}
+    {family}
+    {sizes}
+    {priors}
+    {dispersion_prior}
+    {chains}
+    {input}
+
+    Attributes
+    ----------
+    {fitted}
+    {sampler_fitted}
+
+    Examples
+    --------
+    >>> from skmixed import BayesianMixedRegressor
+    >>> from skmixed.datasets import load_sleepstudy
+    >>> model = BayesianMixedRegressor("Reaction ~ Days + (Days | Subject)", random_state=0)
+    >>> round(model.fit(load_sleepstudy()).fixed_effects_["Days"], -1)
+    np.float64(10.0)
+    """
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        *,
+        family: str | Family = "gaussian",
+        link: str | None = None,
+        trials: str | None = None,
+        precision: str | None = None,
+        prior: Any = None,
+        coef_prior: Any = None,
+        dispersion_prior: Any = None,
+        n_draws: int = 1000,
+        n_warmup: int | str = "auto",
+        n_chains: int = 4,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: bool = False,
+        context: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        self.formula = formula
+        self.family = family
+        self.link = link
+        self.trials = trials
+        self.precision = precision
+        self.prior = prior
+        self.coef_prior = coef_prior
+        self.dispersion_prior = dispersion_prior
+        self.n_draws = n_draws
+        self.n_warmup = n_warmup
+        self.n_chains = n_chains
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+        self.context = context
+        self.missing = missing
+
+
+@documented
+class BayesianMixedClassifier(_Classifier, BayesianModel):
+    """A mixed model of two classes, fitted by sampling its exact posterior.
+
+    Parameters
+    ----------
+    {formula}
+    {binary_link}
+    {priors}
+    {chains}
+    {input}
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (2,)
+        The classes; the second is the event.
+    {fitted}
+    {sampler_fitted}
+    """
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        *,
+        link: str = "logit",
+        prior: Any = None,
+        coef_prior: Any = None,
+        n_draws: int = 1000,
+        n_warmup: int | str = "auto",
+        n_chains: int = 4,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: bool = False,
+        context: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        self.formula = formula
+        self.link = link
+        self.prior = prior
+        self.coef_prior = coef_prior
+        self.n_draws = n_draws
+        self.n_warmup = n_warmup
+        self.n_chains = n_chains
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+        self.context = context
+        self.missing = missing

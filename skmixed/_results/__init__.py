@@ -1,1 +1,0 @@
-"""Draws and optima to labelled tables and predictions."""
