@@ -1,9 +1,7 @@
 """Contrasts, bases and booleans against R's `model.matrix` (tests/reference/spellings.R)."""
 
-import json
 import pickle
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,9 +14,10 @@ from numpy.testing import assert_allclose
 from skmixed import MixedRegressor
 from skmixed._formula.terms import learn_terms
 from skmixed.datasets import load_sleepstudy
+from tests.cases import load_reference
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:Dropped")
-REFERENCE = json.loads((Path(__file__).parents[1] / "reference" / "spellings.json").read_text())
+REFERENCE = load_reference("spellings")
 i = np.arange(1, 25)
 DATA = pd.DataFrame(
     {

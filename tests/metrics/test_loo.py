@@ -1,6 +1,4 @@
-import json
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,9 +12,10 @@ from sklearn.preprocessing import StandardScaler
 from skmixed import BayesianMixedRegressor, priors
 from skmixed.datasets import load_sleepstudy
 from skmixed.metrics import _loo, loo
+from tests.cases import load_reference
 from tests.fitted_models import SAMPLERS, SHORT, SLEEP, fit_briefly, fitted
 
-REFERENCE = json.loads((Path(__file__).parents[1] / "reference" / "prior-cv.json").read_text())
+REFERENCE = load_reference("prior-cv")
 
 
 def quiet_loo(*args, **options):

@@ -1,7 +1,5 @@
-import json
 import pickle
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -28,6 +26,7 @@ from skmixed.datasets import load_cbpp, load_epil, load_holzinger, load_penicill
 from skmixed.metrics import log_score
 from skmixed.model_selection import ClusterKFold, PriorSearchCV
 from skmixed.priors import LKJ, CovariancePrior, Flat, HuangWand, InverseWishart, Normal
+from tests.cases import load_reference
 
 DATA = load_sleepstudy()
 FORMULA = "Reaction ~ Days + (Days | Subject)"
@@ -65,7 +64,7 @@ def fitted():
 
 
 def test_leave_one_group_out_matches_the_reference():
-    reference = json.loads((Path(__file__).parents[1] / "reference" / "prior-cv.json").read_text())
+    reference = load_reference("prior-cv")
     candidates = {
         name: getattr(priors, each.pop("kind"))(**each)
         for name, each in reference["priors"].items()

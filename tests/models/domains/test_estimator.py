@@ -1,8 +1,6 @@
 """The domain model's posterior, options and place in scikit-learn."""
 
-import json
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -32,9 +30,10 @@ from skmixed.priors import (
     Normal,
     UniformShrinkage,
 )
+from tests.cases import load_reference
 from tests.models.domains.cases import DOMAINS, OUTCOMES, estimator, fitted, simulate
 
-REFERENCE = json.loads((Path(__file__).parents[2] / "reference" / "domains.json").read_text())
+REFERENCE = load_reference("domains")
 
 
 def labels(model, prefix):

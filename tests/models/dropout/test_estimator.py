@@ -1,8 +1,6 @@
-import json
 import pickle
 import tracemalloc
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -19,6 +17,7 @@ from sklearn.preprocessing import StandardScaler
 from benchmarks import dropout as benchmark
 from skmixed import MixedRegressor
 from skmixed.datasets import load_btheb
+from tests.cases import load_reference
 from tests.models.dropout.cases import (
     FORMULA,
     METHODS,
@@ -30,7 +29,7 @@ from tests.models.dropout.cases import (
 )
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-REFERENCE = json.loads((Path(__file__).parents[2] / "reference" / "dropout.json").read_text())
+REFERENCE = load_reference("dropout")
 
 
 @pytest.fixture

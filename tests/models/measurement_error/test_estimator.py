@@ -1,8 +1,6 @@
 """The measurement-error model: reference answers, recovery, and every predictive method."""
 
-import json
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,9 +14,10 @@ from skmixed.datasets import load_davis
 from skmixed.metrics import log_score
 from skmixed.model_selection import ClusterKFold, PriorSearchCV
 from skmixed.priors import HuangWand, InverseGamma, InverseWishart
+from tests.cases import load_reference
 from tests.models.measurement_error.cases import bend, simulate
 
-REFERENCE = json.loads((Path(__file__).parents[2] / "reference/measurement-error.json").read_text())
+REFERENCE = load_reference("measurement-error")
 ONE, TWO = "y ~ me(w) + sex", ["y ~ me(w) + sex", "t ~ me(v) + age"]
 QUICK = {"group": "id", "n_chains": 2, "n_warmup": 200, "n_draws": 60, "random_state": 0}
 short_chains = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")

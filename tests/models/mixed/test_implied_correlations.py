@@ -1,8 +1,6 @@
 """Correlations from parameters alone, against published tables, simulation and integration."""
 
 import itertools
-import json
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,8 +10,9 @@ from scipy import integrate, optimize, special, stats
 
 from skmixed import implied_correlations
 from skmixed.families import resolve_family
+from tests.cases import load_reference
 
-TABLES = json.loads((Path(__file__).parents[2] / "reference" / "correlations.json").read_text())
+TABLES = load_reference("correlations")
 
 
 @pytest.mark.parametrize("row", TABLES["poisson_gamma"])
