@@ -35,7 +35,7 @@ _MOST_NAMED = 3
 
 
 @dataclass(frozen=True)
-class Evidence:
+class PlausibleRange:
     """What is known of a parameter: it lies from `low` to `high`, with an error on either side.
 
     For an sd, `above` is on the log scale. `below` never is: the likelihood may be flat at zero.
@@ -49,7 +49,7 @@ class Evidence:
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, draws: Floats, kind: str, least: float = 0.0) -> "Evidence":
+    def of(cls, draws: Floats, kind: str, least: float = 0.0) -> "PlausibleRange":
         """Summarise draws. A coefficient's error is at least `least`."""
         if kind == "coefficient":
             mean, sd = float(draws.mean()), max(float(draws.std()), least)
@@ -92,9 +92,9 @@ class Parameter:
     power: int = 1
 
     @functools.cached_property
-    def posterior(self) -> Evidence:
+    def posterior(self) -> PlausibleRange:
         """A summary of the draws."""
-        return Evidence.of(self.draws, self.kind)
+        return PlausibleRange.of(self.draws, self.kind)
 
     @np.errstate(all="ignore")
     def is_suspect(self) -> bool:
@@ -103,12 +103,12 @@ class Parameter:
         ends = self.posterior.values(np.array([-3.0, 4.5 if self.kind == "sd" else 3.0]))
         return bool((self.squares(ends) > _WEAK).any())
 
-    def is_moved(self, data: Evidence) -> bool:
+    def is_moved(self, data: PlausibleRange) -> bool:
         """Say whether the estimate is away from the data's own."""
         return bool(data.scores(self.posterior.low) > _MOVED)
 
     @np.errstate(all="ignore")
-    def conflicts(self, data: Evidence) -> bool:
+    def conflicts(self, data: PlausibleRange) -> bool:
         """Say whether no value is plausible under both the prior and the data."""
         values = np.append(self.grid, data.values(_SCORES))
         return not (self.squares(values) + data.scores(values) ** 2 < _CONFLICT**2).any()
@@ -174,25 +174,26 @@ def covariance(
         for pair in itertools.combinations(range(k), 2)
     ]
     return [
-        Parameter(label, argument, prior, kind, own, _fall(path, grid, tilts), grid, power)
-        for label, own, (kind, path, grid, tilts) in zip(labels, draws, paths, strict=True)
+        Parameter(label, argument, prior, kind, own, _fall(path, grid, powers), grid, power)
+        for label, own, (kind, path, grid, powers) in zip(labels, draws, paths, strict=True)
     ]
 
 
 def _fall(
-    path: Callable[[Floats], tuple[Floats, Floats]], grid: Floats, tilts: Floats
+    path: Callable[[Floats], tuple[Floats, Floats]], grid: Floats, powers: Floats
 ) -> Callable[[Floats], Floats]:
     """Return twice a log density's fall from its peak, in the measure that makes it least.
 
-    So a prior that is flat in an sd, in its square or in its log is surprised by nothing.
+    So a prior that is flat in an sd, in its square or in its log is surprised by nothing. Each
+    measure is one of the `powers` of the path's Jacobian.
     """
 
-    def tilted(values: Floats) -> Floats:
+    def in_each_measure(values: Floats) -> Floats:
         logs, jacobian = path(values)
-        return logs + tilts[:, None] * jacobian
+        return logs + powers[:, None] * jacobian
 
-    peaks = np.fmax.reduce(tilted(grid), axis=1, keepdims=True)
-    return lambda values: np.fmax(2 * (peaks - tilted(values)).min(axis=0), 0.0)
+    peaks = np.fmax.reduce(in_each_measure(grid), axis=1, keepdims=True)
+    return lambda values: np.fmax(2 * (peaks - in_each_measure(values)).min(axis=0), 0.0)
 
 
 def given(estimator: Any) -> list[str]:
@@ -209,7 +210,7 @@ def short_run(settings: Settings) -> Settings:
 
 def judge(
     parameters: Sequence[Parameter],
-    data: Mapping[str, Evidence],
+    data: Mapping[str, PlausibleRange],
     draws: Mapping[str, Floats] | None = None,
     units: str = "in the data's units",
 ) -> None:
@@ -237,7 +238,7 @@ def judge(
     warn(" ".join([OPENING, *cases, "Other estimates may have moved to make up for it.", remedy]))
 
 
-def _case(parameter: Parameter, data: Evidence) -> str:
+def _case(parameter: Parameter, data: PlausibleRange) -> str:
     low, high = sorted(np.array([data.low, data.high], float) ** parameter.power)
     place = f"near {low:.3g}" if low == high else f"between {low:.3g} and {high:.3g}"
     return (
@@ -249,7 +250,7 @@ def _case(parameter: Parameter, data: Evidence) -> str:
 
 @np.errstate(all="ignore")
 def _together(
-    coefficients: list[Parameter], data: Mapping[str, Evidence], draws: Mapping[str, Floats]
+    coefficients: list[Parameter], data: Mapping[str, PlausibleRange], draws: Mapping[str, Floats]
 ) -> list[Parameter]:
     """Return the coefficients behind a conflict in some combination, as of collinear predictors."""
     count = len(coefficients)

@@ -27,7 +27,7 @@ from skmixed._models.measurement_error.engine.model import SplineDraws
 from skmixed._models.measurement_error.engine.sampler import SplinePosterior
 from skmixed._models.mixed.design.outcome import OutcomeSpec
 from skmixed._models.mixed.design.spec import DesignSpec, FactorSpec
-from skmixed._models.mixed.engine.likelihood.evidence import Evidence
+from skmixed._models.mixed.engine.likelihood.evidence import EffectiveCounts
 from skmixed._models.mixed.engine.likelihood.inference import Sensitivity
 from skmixed._models.mixed.engine.linalg.uncertainty import Uncertainty
 from skmixed._models.mixed.engine.parameters import Parameters
@@ -45,7 +45,7 @@ _RECORDS: dict[str, Any] = {
     "DomainColumns": DomainColumns,
     "DomainSpec": DomainSpec,
     "DropoutSpec": DropoutSpec,
-    "Evidence": Evidence,
+    "Evidence": EffectiveCounts,
     "FactorSpec": FactorSpec,
     "GroupSpec": GroupSpec,
     "InputSpec": InputSpec,

@@ -9,7 +9,10 @@ Floats: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[Any]
 Bools: TypeAlias = NDArray[Any]
 
-_CACHED_VALUES = 40_000
+# Long work is done in batches, whose size changes no result: of about this many values to bound
+# the memory that they take, or of this many to stay in the processor's cache.
+VALUES_AT_ONCE = 4_000_000
+VALUES_IN_CACHE = 100_000
 
 
 def floats(values: ArrayLike) -> Floats:
@@ -25,7 +28,7 @@ def ints(values: ArrayLike) -> Ints:
 def gram(columns: Floats, weight: Floats) -> Floats:
     """Return X' W X, in blocks of rows: a weighted copy of a long X costs more than the product."""
     p = columns.shape[1]
-    total, step = np.zeros((p, p)), max(_CACHED_VALUES // max(p, 1), 4 * p)
+    total, step = np.zeros((p, p)), max(VALUES_IN_CACHE // max(2 * p, 1), 4 * p)
     for start in range(0, len(columns), step):
         block = columns[start : start + step]
         total += (block.T * weight[start : start + step]) @ block

@@ -5,14 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skmixed._engine.arrays import Bools
+from skmixed._engine.arrays import VALUES_AT_ONCE, Bools
 from skmixed._formula.frame import Table
 from skmixed._formula.messages import listing, warn
 from skmixed._formula.names import columns_read
 from skmixed._formula.syntax import parse
 from skmixed._formula.terms import TermsSpec
 
-_CHUNK_VALUES = 2**23
 _MOST_SHOWN = 4
 
 
@@ -34,7 +33,7 @@ def inestimable(
     for terms, outcome, wanted, prefix, suffix in uses:
         if terms.null_space is None:
             continue
-        chunk = np.arange(len(table)) // (_CHUNK_VALUES // sum(terms.null_space.ties.shape))
+        chunk = np.arange(len(table)) // (2 * VALUES_AT_ONCE // sum(terms.null_space.ties.shape))
         for each in np.unique(chunk):
             rows = (chunk == each) & wanted
             broken = terms.null_space.broken(terms.build_full(table.take(rows), context))

@@ -13,7 +13,7 @@ from skmixed._formula.units import read_levels
 from skmixed._models.mixed.fitting import MixedModel
 from skmixed.metrics._fitted import fitted_model, model_data
 
-_HELD = 10_000_000
+_SAMPLED_PER_CALL = 10_000_000
 
 
 def _skewness(values: Floats) -> float:
@@ -58,7 +58,10 @@ class Replication:
 
     def batches(self, n_samples: int, random_state: Any) -> Iterator[Floats]:
         """Yield simulated data as (rows, outcomes, samples), a bounded number at a time."""
-        total, step = check_count("n_samples", n_samples, 2), max(_HELD // self.observed.size, 1)
+        total, step = (
+            check_count("n_samples", n_samples, 2),
+            max(_SAMPLED_PER_CALL // self.observed.size, 1),
+        )
         rng = np.random.default_rng(seed_sequence(random_state))
         for start in range(0, total, step):
             yield self._simulate(min(step, total - start), rng)

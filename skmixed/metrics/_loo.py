@@ -23,7 +23,7 @@ from skmixed.metrics._pipelines import take_rows
 _MIN_DRAWS = 100
 # The estimate of k is noisy, so a unit is also flagged by its own Monte Carlo error.
 _MAX_UNIT_ERROR = 0.1
-_HELD = 20_000_000
+_MOST_POINTWISE = 20_000_000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -157,7 +157,7 @@ def _batches(model: Any, X: Any, y: Any, by: Any) -> Iterator[tuple[Floats, pd.I
         return
     rows, _ = model._rows(X, y, needs="response")  # type: ignore[attr-defined]
     used = np.unique(rows.position[~rows.uses(AVERAGED) & (rows.size > 0)])
-    for part in np.array_split(used, 1 + len(used) * len(model._fit.kept) // _HELD):
+    for part in np.array_split(used, 1 + len(used) * len(model._fit.kept) // _MOST_POINTWISE):
         values, units, _ = export.log_likelihood(
             model, take_rows(X, part), take_rows(y, part), None
         )

@@ -11,7 +11,7 @@ from skmixed._models.mixed.engine.predictive.averages import normal_average
 from skmixed._models.mixed.engine.predictive.bases import triangle
 from skmixed._models.mixed.fitting import MixedModel
 from skmixed._models.mixed.prediction.draws import Draws, take
-from skmixed._models.mixed.prediction.rows import Rows
+from skmixed._models.mixed.prediction.rows import EncodedRows
 from skmixed.families import Family
 from skmixed.metrics._fitted import fitted_model, model_data
 
@@ -85,7 +85,7 @@ def mixed_r2(model: Any, X: Any, *, sample_weight: Any = None) -> MixedR2:
     return MixedR2(by_outcome["marginal"], by_outcome["conditional"])
 
 
-def _noise(family: Family, rows: Rows, draws: Parameters, outcome: int) -> Any:
+def _noise(family: Family, rows: EncodedRows, draws: Parameters, outcome: int) -> Any:
     """Return the variance of one response about its mean, on the link's scale, for each draw."""
     link, name, dispersion = family.link_function, family.link_name, draws.dispersion[:, outcome]
     if name in _LATENT_VARIANCE:
@@ -100,7 +100,7 @@ def _noise(family: Family, rows: Rows, draws: Parameters, outcome: int) -> Any:
     return spread * family.variance(link.inverse(eta), dispersion) / link.slope(eta) ** 2
 
 
-def _mean_response(family: Family, rows: Rows, parameters: Parameters) -> Floats:
+def _mean_response(family: Family, rows: EncodedRows, parameters: Parameters) -> Floats:
     """Return each draw's mean response over the rows and over all groups."""
     draws, total = Draws(parameters, ()), np.zeros(len(parameters.coef))
     step = max(_HELD // len(draws), 1)

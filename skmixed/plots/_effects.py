@@ -14,7 +14,7 @@ from skmixed.metrics._fitted import fitted_model
 from skmixed.plots import _style as style
 
 _MAX_NAMED = 50
-_ERROR_DRAWS, _MIN_ERROR_DRAWS, _HELD = 10_000, 400, 20_000_000
+_ERROR_DRAWS, _MIN_ERROR_DRAWS, _MOST_DRAWN_EFFECTS = 10_000, 400, 20_000_000
 
 
 def plot_effects(
@@ -94,6 +94,10 @@ def _bounds(model: Any, factor: str, tail: float) -> Floats | None:
         return np.quantile(fit.effect_draws[f], [tail, 1 - tail], axis=0)
     if inference := fit.inference():
         return effects + np.sign(reach) * effect_reaches(fit, inference, f, tail)
-    count = np.clip(_HELD // sum(each.size for each in fit.effects), _MIN_ERROR_DRAWS, _ERROR_DRAWS)
+    count = np.clip(
+        _MOST_DRAWN_EFFECTS // sum(each.size for each in fit.effects),
+        _MIN_ERROR_DRAWS,
+        _ERROR_DRAWS,
+    )
     errors = fit.uncertainty.sample(int(count), np.random.default_rng(0))[1][f]
     return effects + reach * np.sqrt(np.mean(errors**2, axis=0))

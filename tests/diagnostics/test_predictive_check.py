@@ -54,7 +54,7 @@ def test_every_model_reproduces_its_means(name):
 
 def test_batches_and_statistics_that_sort_in_place(monkeypatch):
     model, data = fitted("sleep_ml")
-    monkeypatch.setattr(_predictive, "_HELD", 180 * 7)
+    monkeypatch.setattr(_predictive, "_SAMPLED_PER_CALL", 180 * 7)
     calls = []
 
     def least(values):

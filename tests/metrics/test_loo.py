@@ -99,7 +99,7 @@ def test_rows_in_batches_with_missing_values(monkeypatch):
         model = fit_briefly(BayesianMixedRegressor(SLEEP, **SHORT), data)
     whole = quiet_loo(model, data)
     assert whole.pointwise.index.equals(data.dropna().index)
-    monkeypatch.setattr(_loo, "_HELD", 20_000)
+    monkeypatch.setattr(_loo, "_MOST_POINTWISE", 20_000)
     pd.testing.assert_series_equal(quiet_loo(model, data).pointwise, whole.pointwise)
 
 

@@ -10,9 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, special
 
-from skmixed._engine.arrays import Floats
-
-_BATCH_VALUES = 2_000_000
+from skmixed._engine.arrays import VALUES_AT_ONCE, Floats
 
 
 class Mixing(NamedTuple):
@@ -36,7 +34,7 @@ def mixing(draws: Floats, *, folded: bool = True) -> Mixing:
     half = n_draws // 2
     if half < 2:
         return Mixing(r_hat, ess)
-    step = max(1, _BATCH_VALUES // (n_chains * n_draws))
+    step = max(1, VALUES_AT_ONCE // (2 * n_chains * n_draws))
     for first in range(0, n_values, step):
         batch = slice(first, first + step)
         values = draws[:, :, batch].transpose(2, 0, 1)

@@ -33,5 +33,5 @@ def check_priors(
         return
     values = dict(zip(labels, redraw(priors.weakened()).reshape(-1, len(labels)).T, strict=True))
     alone = {p.label: values[p.label] ** (1 / p.power) for p in parameters}
-    data = {p.label: conflicts.Evidence.of(alone[p.label], p.kind) for p in parameters}
+    data = {p.label: conflicts.PlausibleRange.of(alone[p.label], p.kind) for p in parameters}
     conflicts.judge(parameters, data, alone, "on the standardised scale, as these numbers are")

@@ -22,7 +22,7 @@ from skmixed._models.domains.arguments import read_domains
 from skmixed._models.domains.conflicts import check_priors
 from skmixed._models.domains.design import EXPOSURE, DomainRows, has_outcome, learn_domains
 from skmixed._models.domains.engine.chain import DomainChain, starting_point
-from skmixed._models.domains.engine.layout import Layout, make_layout
+from skmixed._models.domains.engine.layout import ParameterLayout, make_layout
 from skmixed._models.domains.engine.patterns import in_canonical_order, summarise
 from skmixed._models.domains.methods import DomainMethods
 from skmixed._models.domains.prediction import Persons, mean_effects
@@ -307,7 +307,7 @@ class DomainNestedRegressor(
         return tags
 
 
-def _check_size(layout: Layout) -> None:
+def _check_size(layout: ParameterLayout) -> None:
     if len(layout.group) > limits.MAX_DOMAIN_COEFFICIENTS:
         raise ValueError(
             f"The model has {len(layout.group):,} coefficients; the limit is "

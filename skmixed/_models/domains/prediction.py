@@ -8,7 +8,7 @@ from scipy import special
 from skmixed._engine.arrays import Bools, Floats, Ints
 from skmixed._engine.sampling.mixture import mixture_quantiles
 from skmixed._models.domains.engine import persons
-from skmixed._models.domains.engine.persons import Effects, Evidence, Population
+from skmixed._models.domains.engine.persons import Effects, PersonSums, Population
 
 
 @dataclass(frozen=True)
@@ -39,13 +39,13 @@ class Persons:
         inestimable = np.broadcast_to(self.inestimable, len(self))[rows]
         return Persons(self.predictors[rows], self.effects, given, inestimable)
 
-    def evidence(self, population: Population, rows: slice) -> Evidence:
+    def evidence(self, population: Population, rows: slice) -> PersonSums:
         """Return what `given` says of some persons, which may be nothing."""
         if self.given is not None:
             return persons.weigh(population, self.given[0][rows], self.given[1][rows])
         shape = len(self.predictors[rows]), len(population.subject)
         nothing = np.zeros((len(population.subject_domain), *shape))
-        return Evidence(nothing, nothing, nothing[0])
+        return PersonSums(nothing, nothing, nothing[0])
 
     def infer(self, population: Population, rows: slice) -> Effects:
         """Return the distribution of some persons' effects."""

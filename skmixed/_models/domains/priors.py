@@ -12,7 +12,7 @@ from skmixed._engine.arrays import Floats, floats, ints
 from skmixed._formula.messages import listing, warn
 from skmixed._models.domains.design import DomainRows, DomainSpec
 from skmixed._models.domains.engine.chain import DomainPriors
-from skmixed._models.domains.engine.layout import Layout
+from skmixed._models.domains.engine.layout import ParameterLayout
 from skmixed._models.domains.results import DomainColumns, variance_labels
 from skmixed.priors import CovariancePrior, Flat, HuangWand, InverseGamma, Normal
 from skmixed.priors._base import BlockScale, Prior, prior_table, resolve_block
@@ -81,7 +81,7 @@ class ResolvedDomainPriors:
 
 def resolve_domain_priors(
     spec: DomainSpec,
-    layout: Layout,
+    layout: ParameterLayout,
     rows: DomainRows,
     residuals: Floats,
     *,
@@ -128,7 +128,7 @@ def resolve_domain_priors(
     return ResolvedDomainPriors(described, engine, own)
 
 
-def _information(layout: Layout, residuals: Floats) -> Floats:
+def _information(layout: ParameterLayout, residuals: Floats) -> Floats:
     """Return each variance's A: the mean of Z'WZ over its effects, in the separate regressions."""
     counts = (~np.isnan(residuals)).sum(axis=0)
     spare = np.maximum(counts - len(layout.position), 1)
@@ -166,7 +166,9 @@ def _variance_priors(
     return resolved
 
 
-def _check_identified(spec: DomainSpec, layout: Layout, rows: DomainRows, sd: Floats) -> None:
+def _check_identified(
+    spec: DomainSpec, layout: ParameterLayout, rows: DomainRows, sd: Floats
+) -> None:
     """Report coefficients that missing outcomes leave to their prior alone."""
     seen = ~np.isnan(rows.y)
     if seen.all():

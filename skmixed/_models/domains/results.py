@@ -9,7 +9,7 @@ from skmixed._core import tables
 from skmixed._engine.arrays import Floats, Ints
 from skmixed._models.domains.arguments import OutcomeGroups
 from skmixed._models.domains.design import EXPOSURE, INTERCEPT, DomainSpec
-from skmixed._models.domains.engine.layout import Layout
+from skmixed._models.domains.engine.layout import ParameterLayout
 from skmixed._models.domains.engine.persons import Population
 
 
@@ -60,7 +60,7 @@ def _coefficient_labels(spec: DomainSpec, k: int, groups: OutcomeGroups | None) 
 
 
 def label_draws(
-    spec: DomainSpec, layout: Layout, draws: Floats, shrink_domains: bool
+    spec: DomainSpec, layout: ParameterLayout, draws: Floats, shrink_domains: bool
 ) -> tuple[Floats, list[str], DomainColumns]:
     """Turn the engine's draws into the summary's rows: exposure, covariates, then the rest."""
     coefficients, uppers, _, _ = (draws[..., part] for part in layout.sections())

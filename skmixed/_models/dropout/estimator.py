@@ -24,7 +24,7 @@ from skmixed._formula.response_checks import warn_if_binary
 from skmixed._models.dropout import results
 from skmixed._models.dropout.design import DropoutData, build_dropout
 from skmixed._models.dropout.engine.augmented import augmented
-from skmixed._models.dropout.engine.bases import Estimate
+from skmixed._models.dropout.engine.bases import CoefficientFit
 from skmixed._models.dropout.engine.hazards import Hazards, fit_hazards, log_completing
 from skmixed._models.dropout.engine.outcome import outcome_model
 from skmixed._models.dropout.engine.weighting import bang_robins, ipw
@@ -201,7 +201,7 @@ class DoublyRobustRegressor(CoefficientsMixin, RegressorMixin, Estimator):
             self.feature_names_in_ = self.outcome_model_.feature_names_in_
         return self
 
-    def _estimate(self, data: DropoutData, hazards: Hazards) -> tuple[Estimate, Floats]:
+    def _estimate(self, data: DropoutData, hazards: Hazards) -> tuple[CoefficientFit, Floats]:
         """Return the chosen method's estimate, and the outcomes at the last visit."""
         design = self.outcome_model_._spec
         y, offset, X, U = data.outcome_arrays(design, self._context)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from skmixed._core import prior_conflicts as conflicts
-from skmixed._core.prior_conflicts import Evidence
+from skmixed._core.prior_conflicts import PlausibleRange
 from skmixed._models.measurement_error.design.spec import CHEAP, GOLD, SplineSpec
 from skmixed._models.measurement_error.engine.model import Measures, SplineDraws
 from skmixed._models.measurement_error.naive import paired, regress
@@ -36,9 +36,9 @@ def check_priors(
 @np.errstate(all="ignore")
 def _describe(
     spec: SplineSpec, measures: Measures, described: Mapping[str, Any], draws: SplineDraws
-) -> tuple[list[conflicts.Parameter], dict[str, Evidence]]:
+) -> tuple[list[conflicts.Parameter], dict[str, PlausibleRange]]:
     """Return the parameters, and what the data say of each, given enough persons."""
-    parameters, data = [], dict[str, Evidence]()
+    parameters, data = [], dict[str, PlausibleRange]()
     golds, (variances, df) = spec.names(GOLD), replicate_variances(measures)
     sds = [f"sd(me({name})) within a component" for name in golds]
     for q, part in enumerate(spec.parts):
@@ -57,7 +57,7 @@ def _describe(
         values = [*draws.coef[:, q, : len(names) - 1].T, draws.slopes[:, q].mean(1, where=is_used)]
         for j, name in enumerate(names):
             label = f"{part.names[CHEAP]}~{name}"
-            data[label] = Evidence(low[j], high[j], errors[j], errors[j])
+            data[label] = PlausibleRange(low[j], high[j], errors[j], errors[j])
             if isinstance(prior := described["coef_prior"][label], Normal):
                 parameters.append(conflicts.coefficient(label, prior, values[j]))
 
@@ -81,7 +81,7 @@ def _describe(
     return parameters, data
 
 
-def _sd(low: float, high: float, df: float) -> Evidence:
+def _sd(low: float, high: float, df: float) -> PlausibleRange:
     """Return the evidence of sample sds on `df` degrees of freedom, matched three errors out."""
     shrunk, grown = np.sqrt(df / special.chdtri(df, special.ndtr([-3.0, 3.0])))
-    return Evidence(low, high, low * (1 - shrunk) / 3, np.log(grown) / 3, is_sd=True)
+    return PlausibleRange(low, high, low * (1 - shrunk) / 3, np.log(grown) / 3, is_sd=True)

@@ -7,19 +7,18 @@ import numpy as np
 import pandas as pd
 
 from skmixed._core.tables import draws_table
-from skmixed._engine.arrays import Floats, Ints
+from skmixed._engine.arrays import VALUES_AT_ONCE, Floats, Ints
 from skmixed._engine.sampling.mixture import mixture_quantiles
 from skmixed._models.measurement_error.design.persons import History
 from skmixed._models.measurement_error.design.spec import CHEAP, GOLD
 from skmixed._models.measurement_error.engine.model import Measures, SplineDraws
-from skmixed._models.measurement_error.engine.persons import Inferred, infer
+from skmixed._models.measurement_error.engine.persons import InferredPersons, infer
 from skmixed._models.measurement_error.engine.sampler import SplinePosterior
 
 # Points for each person and draw: weighted ones, where there is a cheap measure, and plain ones.
 _WEIGHTED_POINTS = 128
 _PLAIN_POINTS = 16
 _PICKS = 8
-_BATCH_VALUES = 4_000_000
 # With one quantity, means are interpolated between gold-standard values this far apart.
 _LATTICE = 2.0**-6
 _BISECTIONS = 45
@@ -57,13 +56,13 @@ class Sample(NamedTuple):
 
     def batches(self, n: int, values_each: int) -> Iterator[slice]:
         """Split n persons so that each batch's draws fit in bounded memory."""
-        step = max(_BATCH_VALUES // (self.draws.n_knots.size * values_each), 1)
+        step = max(VALUES_AT_ONCE // (self.draws.n_knots.size * values_each), 1)
         return (slice(start, start + step) for start in range(0, n, step))
 
 
 def _integrate(
     draws: SplineDraws, measures: Measures, n_picks: int, rng: np.random.Generator | None = None
-) -> Inferred:
+) -> InferredPersons:
     """Integrate over true values, spending more points on the persons whose points need weights."""
     weighted = measures.counts[CHEAP].any(axis=0)
     sizes = np.where(weighted, _WEIGHTED_POINTS, n_picks or _PLAIN_POINTS)
@@ -72,7 +71,9 @@ def _integrate(
     sets = [np.flatnonzero(weighted), np.flatnonzero(~weighted)]
     parts = [infer(draws, measures.take(each), int(sizes[each[0]]), n_picks, rng) for each in sets]
     back = np.argsort(np.concatenate(sets))
-    return Inferred(*(np.concatenate(pair, axis=1)[:, back] for pair in zip(*parts, strict=True)))
+    return InferredPersons(
+        *(np.concatenate(pair, axis=1)[:, back] for pair in zip(*parts, strict=True))
+    )
 
 
 def _heights(

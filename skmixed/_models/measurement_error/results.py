@@ -9,7 +9,7 @@ import pandas as pd
 
 from skmixed._core import columns as by_column
 from skmixed._core.tables import draws_table
-from skmixed._engine.arrays import Floats, Ints, spaced
+from skmixed._engine.arrays import VALUES_AT_ONCE, Floats, Ints, spaced
 from skmixed._formula.frame import to_pandas
 from skmixed._formula.messages import listing
 from skmixed._formula.syntax import parse
@@ -19,7 +19,6 @@ from skmixed._models.measurement_error.engine.sampler import SplinePosterior
 
 _GRID_POINTS = 101
 _CURVE_DRAWS = 20
-_BATCH_VALUES = 4_000_000
 
 
 def original_coefficients(spec: SplineSpec, q: int, coef: Floats, slope: Floats | None) -> Floats:
@@ -167,7 +166,7 @@ def read_points(spec: SplineSpec, draws: SplineDraws, x: Any, margin: float) -> 
 
 def _by_batch(function: Any, x: Floats, cost: int, index: pd.Index, level: float) -> pd.DataFrame:
     """Summarise function(x), of shape (draws, points), in bounded memory."""
-    step = max(_BATCH_VALUES // cost, 1)
+    step = max(VALUES_AT_ONCE // cost, 1)
     parts = [slice(start, start + step) for start in range(0, max(len(x), 1), step)]
     return pd.concat([draws_table(function(x[part]), index[part], level) for part in parts])
 

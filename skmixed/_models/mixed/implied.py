@@ -9,7 +9,7 @@ import pandas as pd
 
 from skmixed._engine.arrays import Floats
 from skmixed._engine.links import INVERSE, LOG, SQRT
-from skmixed._models.mixed.engine.correlations import Outcome, coefficients
+from skmixed._models.mixed.engine.correlations import CorrelatedOutcome, coefficients
 from skmixed._models.mixed.results.correlations import coefficient_labels
 from skmixed.families import Family, resolve_family
 
@@ -108,7 +108,7 @@ def implied_correlations(
             raise ValueError(f"The trials and n_replicates of {name!r} must be at least 1.")
         centre = _read_mean(means[j], own, name, matrix[j, j])
         values = np.array([centre]), np.array([dispersion])
-        outcomes.append(Outcome(own, *values, 1 / size, repeats))
+        outcomes.append(CorrelatedOutcome(own, *values, 1 / size, repeats))
     found = coefficients(outcomes, matrix[None], matrix.diagonal()[None])[0]
     return pd.Series(found, coefficient_labels(None if is_univariate else names))
 
@@ -196,7 +196,7 @@ def _above(name: str, value: float | None, outcome: str, least: float) -> float:
 
 
 def _read_mean(mean: float | None, family: Family, name: str, variance: float) -> float:
-    """Return the mean as `Outcome` takes it."""
+    """Return the mean as `CorrelatedOutcome` takes it."""
     if family.is_linear:
         return 0.0
     # Under the square-root link the effects alone give a mean equal to their variance.

@@ -15,10 +15,10 @@ from skmixed._formula.frame import read_weights
 from skmixed._formula.units import is_auto
 from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed._models.mixed.prediction import density
-from skmixed._models.mixed.prediction.given import Evidence
+from skmixed._models.mixed.prediction.given import GivenRows
 from skmixed._models.mixed.prediction.intervals import intervals
 from skmixed._models.mixed.prediction.means import mean_response
-from skmixed._models.mixed.prediction.rows import AVERAGED, Rows, read_rows
+from skmixed._models.mixed.prediction.rows import AVERAGED, EncodedRows, read_rows
 from skmixed._models.mixed.prediction.simulation import simulate
 from skmixed._models.mixed.results.fitted import MixedFit
 
@@ -36,10 +36,10 @@ class PredictionMixin:
         check_is_fitted(self)
         return self._spec.table(X)
 
-    def _rows(self, X: Any, y: Any = None, **options: Any) -> tuple[Rows, Evidence | None]:
+    def _rows(self, X: Any, y: Any = None, **options: Any) -> tuple[EncodedRows, GivenRows | None]:
         table = self._table(X)
         rows, given = read_rows(self._spec, self._context, table, y, **options)
-        return rows, None if given is None else Evidence(given)
+        return rows, None if given is None else GivenRows(given)
 
     def _shaped(self, values: Floats) -> Floats:
         """Drop the second axis, of outcomes, from a univariate model's result."""

@@ -14,7 +14,7 @@ from skmixed._models.domains.engine.coefficients import (
     coefficient_space,
     update_coefficients,
 )
-from skmixed._models.domains.engine.layout import Layout
+from skmixed._models.domains.engine.layout import ParameterLayout
 from skmixed._models.domains.engine.patterns import (
     CellSpace,
     Patterns,
@@ -51,7 +51,7 @@ class Workspace(NamedTuple):
 
 @kernel
 def _advance(
-    layout: Layout,
+    layout: ParameterLayout,
     data: Patterns,
     priors: DomainPriors,
     state: Floats,
@@ -108,7 +108,7 @@ def _advance(
     return True
 
 
-def starting_point(layout: Layout, rng: np.random.Generator) -> Floats:
+def starting_point(layout: ParameterLayout, rng: np.random.Generator) -> Floats:
     """Return zero coefficients, and variances scattered about values that suit unit variance."""
     n_outcomes = len(layout.domain)
     typical = np.repeat([0.01, 0.2, 0.5], [2 * layout.n_shrunk, 1 + layout.n_domains, n_outcomes])
@@ -117,11 +117,11 @@ def starting_point(layout: Layout, rng: np.random.Generator) -> Floats:
 
 
 class DomainChain:
-    """A chain that begins at `state`, a draw as `Layout` describes it."""
+    """A chain that begins at `state`, a draw as `ParameterLayout` describes it."""
 
     def __init__(
         self,
-        layout: Layout,
+        layout: ParameterLayout,
         data: Patterns,
         priors: DomainPriors,
         state: Floats,

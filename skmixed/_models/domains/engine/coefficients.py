@@ -10,7 +10,7 @@ from skmixed._engine.jit import inner
 from skmixed._engine.priors import PriorTable, log_prior_variance
 from skmixed._models.domains.engine import slicing
 from skmixed._models.domains.engine.elimination import copy_system, draw_eliminated, eliminate
-from skmixed._models.domains.engine.layout import Layout
+from skmixed._models.domains.engine.layout import ParameterLayout
 
 # Slope variances are informed by a handful of slopes, so their logarithms range widely.
 _SLICE_WIDTH = 4.0
@@ -31,7 +31,7 @@ class CoefficientSpace(NamedTuple):
     slice_state: Floats
 
 
-def coefficient_space(layout: Layout) -> CoefficientSpace:
+def coefficient_space(layout: ParameterLayout) -> CoefficientSpace:
     """Allocate one chain's workspace."""
     n_groups, n_upper = layout.groupings.max() + 1, len(layout.upper)
     n_expanded = layout.n_shrunk * (len(layout.domain) + n_upper) + 1
@@ -60,7 +60,7 @@ def begin_system(system: Floats, n_free: int, means: Floats, precisions: Floats)
 
 @inner
 def add_pattern(
-    layout: Layout, precision: Floats, products: Floats, space: CoefficientSpace
+    layout: ParameterLayout, precision: Floats, products: Floats, space: CoefficientSpace
 ) -> None:
     """Add T'(K kron F'F)T and T' vec(F'Y K), where K = V^-1 and vec(B) = T coefficients."""
     system, grouped, linear = space.system, space.grouped, space.linear
@@ -95,7 +95,7 @@ def add_pattern(
 
 @inner
 def _expand(
-    layout: Layout, first: int, count: int, coefficients: Floats, space: CoefficientSpace
+    layout: ParameterLayout, first: int, count: int, coefficients: Floats, space: CoefficientSpace
 ) -> None:
     """Rewrite the likelihood of `count` shrunk predictors' slopes in terms of each one's (bO, m).
 
@@ -148,7 +148,7 @@ def _add_upper_priors(
 
 @inner
 def _update_slope_variances(
-    layout: Layout,
+    layout: ParameterLayout,
     variances: Floats,
     means: Floats,
     precisions: Floats,
@@ -187,7 +187,7 @@ def _update_slope_variances(
 
 @inner
 def update_coefficients(
-    layout: Layout,
+    layout: ParameterLayout,
     coefficients: Floats,
     uppers: Floats,
     variances: Floats,

@@ -8,7 +8,7 @@ import numpy as np
 from skmixed._engine.arrays import Floats, Ints, floats, ints
 
 
-class Layout(NamedTuple):
+class ParameterLayout(NamedTuple):
     """The map from the coefficient vector to the P x J matrix B.
 
     The vector holds the `n_free` coefficients with normal priors of their own, then J slopes for
@@ -49,7 +49,9 @@ class Layout(NamedTuple):
         return np.concatenate([slopes, [True], shared, np.ones(len(self.domain), dtype=bool)])
 
 
-def make_layout(domain: Ints, sharing: Sequence[Ints | None], shrink_domains: bool) -> Layout:
+def make_layout(
+    domain: Ints, sharing: Sequence[Ints | None], shrink_domains: bool
+) -> ParameterLayout:
     """Lay out predictors that each have a group code per outcome, or None to be shrunk."""
     n_outcomes, n_domains = len(domain), int(domain.max()) + 1
     outcomes = np.arange(n_outcomes)
@@ -71,7 +73,7 @@ def make_layout(domain: Ints, sharing: Sequence[Ints | None], shrink_domains: bo
     n_shrunk = sum(codes is None for codes in sharing)
     upper = domain == np.arange(n_domains)[:, None]
     pooled = shrink_domains and n_domains > 1
-    return Layout(
+    return ParameterLayout(
         domain=ints(domain),
         n_domains=n_domains,
         groupings=ints(list(groupings.values())),

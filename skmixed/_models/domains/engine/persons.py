@@ -9,10 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skmixed._engine.arrays import Floats, Ints
-
-# Persons x draws in one batch: small enough for the processor's cache.
-_BATCH_VALUES = 20_000
+from skmixed._engine.arrays import VALUES_IN_CACHE, Floats, Ints
 
 
 class Population(NamedTuple):
@@ -26,20 +23,20 @@ class Population(NamedTuple):
 
     def batches(self, n_persons: int) -> Iterator[slice]:
         """Divide the persons so that memory stays bounded."""
-        step = max(_BATCH_VALUES // len(self.subject), 1)
+        step = max(VALUES_IN_CACHE // (5 * len(self.subject)), 1)
         return (slice(first, first + step) for first in range(0, n_persons, step))
 
 
-class Evidence(NamedTuple):
+class PersonSums(NamedTuple):
     """Sums over each person's observed outcomes. Those of two sets of outcomes add."""
 
     totals: Floats  # (D, persons, draws): s
     sums: Floats  # (D, persons, draws): t
     deviance: Floats  # (persons, draws): -2 log density, were r and u zero
 
-    def plus(self, other: "Evidence") -> "Evidence":
+    def plus(self, other: "PersonSums") -> "PersonSums":
         """Return the evidence of both sets of outcomes."""
-        return Evidence(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+        return PersonSums(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
 
 
 class Effects(NamedTuple):
@@ -66,7 +63,7 @@ class Effects(NamedTuple):
         return overall, self.damping * overall + self.shift + noise
 
 
-def weigh(population: Population, predictors: Floats, y: Floats) -> Evidence:
+def weigh(population: Population, predictors: Floats, y: Floats) -> PersonSums:
     """Sum up the observed outcomes; NaN marks a missing one."""
     seen = ~np.isnan(y)
     shape = (len(population.subject_domain), len(y), len(population.subject))
@@ -82,10 +79,10 @@ def weigh(population: Population, predictors: Floats, y: Floats) -> Evidence:
         weighted = residual * weights[j]
         sums[population.domain[j]] += weighted
         deviance += np.multiply(weighted, residual, out=residual)
-    return Evidence(totals, sums, deviance)
+    return PersonSums(totals, sums, deviance)
 
 
-def infer(population: Population, evidence: Evidence) -> Effects:
+def infer(population: Population, evidence: PersonSums) -> Effects:
     """Return the normal conditional of each person's effects."""
     within = population.subject_domain[:, None]
     damping = 1 / (1 + within * evidence.totals)
@@ -95,7 +92,7 @@ def infer(population: Population, evidence: Evidence) -> Effects:
     return Effects(mean, variance, damping, spread * evidence.sums, spread)
 
 
-def log_density(population: Population, evidence: Evidence) -> Floats:
+def log_density(population: Population, evidence: PersonSums) -> Floats:
     """Return the joint log density of each person's observed outcomes, effects integrated out."""
     effects = infer(population, evidence)
     explained = (effects.shift * evidence.sums).sum(axis=0) + effects.mean**2 / effects.variance

@@ -18,7 +18,7 @@ from skmixed._engine.arrays import Floats, Ints
 from skmixed._engine.jit import inner
 from skmixed._engine.priors import PriorTable, log_prior_variance
 from skmixed._models.domains.engine import slicing
-from skmixed._models.domains.engine.layout import Layout
+from skmixed._models.domains.engine.layout import ParameterLayout
 from skmixed._models.domains.engine.patterns import Patterns
 
 _SLICE_WIDTH = 1.0
@@ -39,7 +39,7 @@ class VarianceSpace(NamedTuple):
     slice_state: Floats
 
 
-def variance_space(layout: Layout, n_patterns: int) -> VarianceSpace:
+def variance_space(layout: ParameterLayout, n_patterns: int) -> VarianceSpace:
     """Allocate one chain's workspace."""
     n_outcomes = len(layout.domain)
     return VarianceSpace(

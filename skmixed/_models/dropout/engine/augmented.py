@@ -14,7 +14,7 @@ u = 0.
 import numpy as np
 
 from skmixed._engine.arrays import Floats
-from skmixed._models.dropout.engine.bases import Estimate, contrasts, directions, triangle
+from skmixed._models.dropout.engine.bases import CoefficientFit, contrasts, directions, triangle
 from skmixed._models.dropout.engine.hazards import Hazards, staying
 from skmixed._models.dropout.engine.outcome import OutcomeModel
 from skmixed._models.mixed.engine.problem import block_slices
@@ -23,7 +23,9 @@ from skmixed._models.mixed.engine.problem import block_slices
 _STEP = 1e-30
 
 
-def augmented(model: OutcomeModel, target: Floats, hazards: Hazards, *, improve: bool) -> Estimate:
+def augmented(
+    model: OutcomeModel, target: Floats, hazards: Hazards, *, improve: bool
+) -> CoefficientFit:
     """Return the augmented estimate, improved one coefficient at a time if asked."""
     n, width = target.shape
     a, pull = contrasts(target), model.influence()
@@ -41,7 +43,7 @@ def augmented(model: OutcomeModel, target: Floats, hazards: Hazards, *, improve:
         total += hazards.correction(equation.logit_slopes(*forecasts)[:, :, None])[:, 0]
         total += pull @ equation.outcome_slopes()
         coef[k], influence[:, k] = fit[k], size * total
-    return Estimate(coef * model.scale, influence * model.scale)
+    return CoefficientFit(coef * model.scale, influence * model.scale)
 
 
 class _Equation:

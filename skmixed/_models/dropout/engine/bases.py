@@ -13,7 +13,7 @@ RANK_TOLERANCE = 1e-7
 _RAW_TOLERANCE = 1e-10
 
 
-class Estimate(NamedTuple):
+class CoefficientFit(NamedTuple):
     """Coefficients, and influence values IF whose covariance estimate is IF' IF / n^2."""
 
     coef: Floats

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from skmixed._engine.arrays import Bools, Floats
-from skmixed._models.dropout.engine.bases import Estimate, contrasts, directions, whitener
+from skmixed._models.dropout.engine.bases import CoefficientFit, contrasts, directions, whitener
 from skmixed._models.dropout.engine.hazards import Hazards
 
 
-def ipw(last: Floats, target: Floats, hazards: Hazards) -> Estimate:
+def ipw(last: Floats, target: Floats, hazards: Hazards) -> CoefficientFit:
     """Regress completers' last outcomes on the target's columns, weighted by 1 / K."""
     weights = hazards.weights
     a = contrasts(target, weights) * weights[:, None]
@@ -17,7 +17,7 @@ def ipw(last: Floats, target: Floats, hazards: Hazards) -> Estimate:
     direct = a * (last - target @ coef)[:, None]
     slopes = np.zeros((*hazards.hazard.shape, len(coef)))
     slopes[:, -1] = direct
-    return Estimate(coef, direct + hazards.correction(hazards.logit_slopes(slopes)))
+    return CoefficientFit(coef, direct + hazards.correction(hazards.logit_slopes(slopes)))
 
 
 class _Stage(NamedTuple):
@@ -31,7 +31,9 @@ class _Stage(NamedTuple):
     residual: Floats
 
 
-def bang_robins(y: Floats, X: Floats, target: Floats, hazards: Hazards) -> tuple[Estimate, Bools]:
+def bang_robins(
+    y: Floats, X: Floats, target: Floats, hazards: Hazards
+) -> tuple[CoefficientFit, Bools]:
     """Carry the last outcome back to the first visit by one regression per visit.
 
     Each regresses on an intercept, the outcomes so far, the columns of X (n, T, p) at every visit,
@@ -69,7 +71,7 @@ def bang_robins(y: Floats, X: Floats, target: Floats, hazards: Hazards) -> tuple
         slopes[:, r] += (stage.weighted @ adjoint) * stage.residual[:, None]
         pull = onward
     influence += hazards.correction(hazards.logit_slopes(slopes))
-    return Estimate(estimate, influence), undetermined
+    return CoefficientFit(estimate, influence), undetermined
 
 
 def _basis(blocks: tuple[Floats, ...], stays: Bools, present: Bools) -> tuple[Floats, Floats, bool]:

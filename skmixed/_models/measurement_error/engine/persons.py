@@ -44,7 +44,7 @@ _LOG_2PI = math.log(2 * math.pi)
 _POINTS_PER_CALL = 2_000_000
 
 
-class Inferred(NamedTuple):
+class InferredPersons(NamedTuple):
     """Results for n persons under S draws. The curves include their intercepts.
 
     Attributes
@@ -236,7 +236,7 @@ def _infer(
     chosen: Ints,
     work: _Work,
     sites: Sites,
-    out: Inferred,
+    out: InferredPersons,
 ) -> None:
     counts, means, squares, fixed = measures
     n_quantities, n_points, n_picks = counts.shape[1], table.shape[1], out.picks.shape[4]
@@ -367,7 +367,7 @@ def infer(
     n_points: int,
     n_picks: int = 0,
     rng: np.random.Generator | None = None,
-) -> Inferred:
+) -> InferredPersons:
     """Integrate over each person's true values with `n_points`, a power of two, for each draw.
 
     With `rng` the points are random and each person has their own, so the picks are independent.
@@ -394,7 +394,7 @@ def infer(
         weights=np.zeros((4, n_points)),
     )
     sites = Sites.empty(n_quantities, n_pieces)
-    out = Inferred(
+    out = InferredPersons(
         np.zeros((n_draws, n)),
         np.zeros((n_draws, n, 3, n_quantities)),
         np.zeros((n_draws, n, 2, n_quantities, n_picks)),
@@ -417,6 +417,6 @@ def infer(
             ints(chosen[rows]),
             work,
             sites,
-            Inferred(*(values[rows] for values in out)),
+            InferredPersons(*(values[rows] for values in out)),
         )
     return out

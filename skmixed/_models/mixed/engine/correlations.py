@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skmixed._engine.arrays import Floats, Ints
+from skmixed._engine.arrays import VALUES_AT_ONCE, Floats, Ints
 from skmixed._engine.families import Distribution, variance_polynomial
 from skmixed._engine.links import CLOGLOG, IDENTITY, LINKS, LOG, LOGIT, PROBIT, SQRT
 from skmixed._models.mixed.engine.predictive.averages import normal_average
@@ -18,10 +18,9 @@ from skmixed._models.mixed.engine.predictive.averages import normal_average
 _BOUNDED = (LOGIT, PROBIT, CLOGLOG)
 _TINY = 1e-300
 _MOST_DOUBLINGS = 7
-_VALUES_AT_ONCE = 500_000
 
 
-class Outcome(NamedTuple):
+class CorrelatedOutcome(NamedTuple):
     """What the coefficients depend on in one outcome, beside its effects' covariance.
 
     Attributes
@@ -51,7 +50,7 @@ class _Margin(NamedTuple):
     variance: Floats
 
 
-def coefficients(outcomes: Sequence[Outcome], shared: Floats, variance: Floats) -> Floats:
+def coefficients(outcomes: Sequence[CorrelatedOutcome], shared: Floats, variance: Floats) -> Floats:
     """Return every intra, then every pair's inter, then total, then both overall ones if any.
 
     `shared`, of shape (S, L, L), is the covariance of the effects that the measurements have in
@@ -91,7 +90,7 @@ def _average(link: int, mean: Floats, variance: Floats) -> Floats:
     return normal_average(link, mean.ravel(), flat).reshape(mean.shape)
 
 
-def _margin(outcome: Outcome, variance: Floats) -> _Margin:
+def _margin(outcome: CorrelatedOutcome, variance: Floats) -> _Margin:
     """Find the linear predictor at which the outcome has its marginal mean."""
     link, mean = outcome.family.link_code, outcome.mean
     if link in _BOUNDED:
@@ -149,11 +148,11 @@ def _trapezoid_rules(steepness: Floats) -> Iterator[tuple[Ints, Floats, Floats]]
     for level in np.unique(doublings):
         z = np.linspace(-9, 9, 36 * 2 ** int(level) + 1)
         weight, draws = np.exp(-z * z / 2), np.flatnonzero(doublings == level)
-        for some in np.array_split(draws, 1 + len(draws) * len(z) // _VALUES_AT_ONCE):
+        for some in np.array_split(draws, 1 + 8 * len(draws) * len(z) // VALUES_AT_ONCE):
             yield some, z, weight / weight.sum()
 
 
-def _noise(outcome: Outcome, margin: _Margin) -> Floats:
+def _noise(outcome: CorrelatedOutcome, margin: _Margin) -> Floats:
     """Return E[Var(Y | mu)], in the units of `_covariance`."""
     terms = variance_polynomial(outcome.family, outcome.dispersion)
     total = sum(factor * _moment(margin, power) for power, factor in terms.items())

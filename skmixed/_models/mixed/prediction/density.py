@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from skmixed._engine.arrays import Floats, Ints
+from skmixed._engine.arrays import VALUES_AT_ONCE, Floats, Ints
 from skmixed._formula.frame import Table
 from skmixed._formula.messages import unknown_column, warn
 from skmixed._formula.units import is_auto, read_units
@@ -18,11 +18,10 @@ from skmixed._models.mixed.engine.predictive.errors import ModeErrors
 from skmixed._models.mixed.engine.predictive.units import Units, batches, pair_codes, run_starts
 from skmixed._models.mixed.engine.problem import is_nested
 from skmixed._models.mixed.prediction.draws import Draws, select
-from skmixed._models.mixed.prediction.given import Evidence
-from skmixed._models.mixed.prediction.rows import AVERAGED, FITTED, Rows
+from skmixed._models.mixed.prediction.given import GivenRows
+from skmixed._models.mixed.prediction.rows import AVERAGED, FITTED, EncodedRows
 from skmixed._models.mixed.results.fitted import MixedFit
 
-_HELD = 4_000_000
 _MOST_ROWS = 50_000
 _TOLERABLE_ERROR = 0.05
 # Ratios of the effects' variance to the noise's: past the first, sums of squares from
@@ -47,7 +46,7 @@ def units_of(spec: DesignSpec, table: Table, by: Any, index: Any) -> tuple[Ints,
 
 
 def averaged(
-    fit: MixedFit, rows: Rows, evidence: Evidence | None, unit: Ints, count: int
+    fit: MixedFit, rows: EncodedRows, evidence: GivenRows | None, unit: Ints, count: int
 ) -> Floats:
     """Return each unit's log density, averaged over draws; NaN for a unit with no usable row."""
     out, own = np.full(count, np.nan), unit[rows.position]
@@ -63,7 +62,7 @@ def averaged(
     return out
 
 
-def pointwise(fit: MixedFit, rows: Rows, own: Ints, *, integrate: bool) -> Floats:
+def pointwise(fit: MixedFit, rows: EncodedRows, own: Ints, *, integrate: bool) -> Floats:
     """Return log-likelihoods as (draws, units), perhaps without the effects that lie in one unit.
 
     `own` is each entry's unit.
@@ -87,8 +86,8 @@ def pointwise(fit: MixedFit, rows: Rows, own: Ints, *, integrate: bool) -> Float
 
 def _by_draw(
     fit: MixedFit,
-    rows: Rows,
-    evidence: Evidence | None,
+    rows: EncodedRows,
+    evidence: GivenRows | None,
     unit: Ints,
     joint: bool,
     *,
@@ -105,7 +104,7 @@ def _by_draw(
         touched = evidence.touched(rows).max(axis=0)[order]
         sizes = np.where(touched < 0, 0, np.diff(evidence.layout.rows)[touched])
         costs = costs + np.maximum.reduceat(sizes, starts[:-1])
-    budget = min(_MOST_ROWS, _HELD // max(len(draws), errors.width if errors else 1))
+    budget = min(_MOST_ROWS, VALUES_AT_ONCE // max(len(draws), errors.width if errors else 1))
     for batch in batches(costs, budget):
         at = order[starts[batch.start] : starts[batch.stop]]
         some, (units, local) = rows.take(at), np.unique(unit[at], return_inverse=True)
@@ -133,7 +132,7 @@ def _by_draw(
         )
 
 
-def _linked(evidence: Evidence, rows: Rows, unit: Ints) -> Ints:
+def _linked(evidence: GivenRows, rows: EncodedRows, unit: Ints) -> Ints:
     """Return the distinct pairs of a unit and a given component that it touches."""
     touched = evidence.touched(rows)
     pairs = np.array([np.broadcast_to(unit, touched.shape)[touched >= 0], touched[touched >= 0]])
@@ -141,7 +140,7 @@ def _linked(evidence: Evidence, rows: Rows, unit: Ints) -> Ints:
 
 
 def _integrate(
-    draws: Draws, rows: Rows, units: Units, roots: Any = None, *, each_draw: bool = False
+    draws: Draws, rows: EncodedRows, units: Units, roots: Any = None, *, each_draw: bool = False
 ) -> tuple[Floats, float]:
     parameters = draws.parameters
     roots = parameters.roots if roots is None else roots
@@ -163,7 +162,9 @@ def _integrate(
     )
 
 
-def _with_errors(draws: Draws, rows: Rows, unit: Ints, errors: ModeErrors) -> tuple[Floats, float]:
+def _with_errors(
+    draws: Draws, rows: EncodedRows, unit: Ints, errors: ModeErrors
+) -> tuple[Floats, float]:
     """Integrate out the unknown effects, and the errors of a likelihood fit's modes."""
     units = rows.units(unit)
     known = [np.where(s == FITTED, c, -1) for c, s in zip(rows.codes, rows.sources, strict=True)]

@@ -8,7 +8,7 @@ import numpy as np
 
 from skmixed._engine.arrays import Floats, Ints
 from skmixed._models.mixed.engine.predictive.bases import balanced
-from skmixed._models.mixed.prediction.rows import AVERAGED, FITTED, Rows
+from skmixed._models.mixed.prediction.rows import AVERAGED, FITTED, EncodedRows
 from skmixed._models.mixed.results.fitted import MixedFit, Parameters
 
 
@@ -22,7 +22,7 @@ class Draws:
     def __len__(self) -> int:
         return len(self.parameters.coef)
 
-    def predictor(self, rows: Rows, at: Ints | slice = slice(None)) -> Floats:
+    def predictor(self, rows: EncodedRows, at: Ints | slice = slice(None)) -> Floats:
         """Return x'beta + offset + the fitted effects, shape (n, draws)."""
         eta = np.dot(rows.X, self.parameters.coef[at].T)
         if rows.offset.any():
@@ -40,7 +40,7 @@ class Draws:
             for basis, root in map(balanced, self.parameters.roots)
         ]
 
-    def variance(self, rows: Rows) -> Floats | None:
+    def variance(self, rows: EncodedRows) -> Floats | None:
         """Return the variance of the averaged effects, shape (n, draws); None without any."""
         total = None
         for f in range(len(self.parameters.roots)):

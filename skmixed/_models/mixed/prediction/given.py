@@ -6,20 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skmixed._engine.arrays import Floats, Ints
+from skmixed._engine.arrays import VALUES_AT_ONCE, Floats, Ints
 from skmixed._engine.limits import MAX_JOINT_VALUES
 from skmixed._formula.messages import warn
 from skmixed._models.mixed.engine.predictive import rules
 from skmixed._models.mixed.engine.predictive.integrals import Integrals
 from skmixed._models.mixed.engine.predictive.units import arrange, batches, joint_root, ranges
 from skmixed._models.mixed.prediction.draws import take
-from skmixed._models.mixed.prediction.rows import GIVEN, Rows
+from skmixed._models.mixed.prediction.rows import GIVEN, EncodedRows
 from skmixed._models.mixed.results.fitted import Parameters
 
 # Weighted nodes for one estimate, for each of several draws, and for each simulated draw.
 _NODES, _NODES_PER_DRAW, _NODES_PER_SAMPLE = 8192, 64, 256
 _MOST_DRAWS, _LEAST_DRAWS = 256, 16
-_HELD = 2_000_000
 _STEP = 1e-4
 
 
@@ -34,10 +33,10 @@ class Inferred(NamedTuple):
     weight: Floats | None
 
 
-class Evidence:
+class GivenRows:
     """Observed rows, sorted into components that share no group."""
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: EncodedRows) -> None:
         units = rows.units(np.zeros(len(rows), dtype=np.int64))
         self.normal = units.normal
         self.layout, order = arrange(units, collapse=False)
@@ -60,12 +59,12 @@ class Evidence:
             self.places.append(table[1])
             column += Z.shape[1]
 
-    def touched(self, rows: Rows) -> Ints:
+    def touched(self, rows: EncodedRows) -> Ints:
         """Return the component of each row's level of each factor, or -1; shape (factors, n)."""
         factors = zip(self.components, rows.codes, rows.sources, strict=True)
         return np.array([np.where(s == GIVEN, t.take(c, mode="clip"), -1) for t, c, s in factors])
 
-    def rows_of(self, components: Ints) -> Rows:
+    def rows_of(self, components: Ints) -> EncodedRows:
         """Return the rows of these components, one after another."""
         starts = self.layout.rows
         return self.rows.take(ranges(starts[components], starts[components + 1]))
@@ -117,7 +116,7 @@ class Evidence:
         return values, weights
 
     def infer(
-        self, rows: Rows, parameters: Parameters, *, spread: bool, modes: bool = False
+        self, rows: EncodedRows, parameters: Parameters, *, spread: bool, modes: bool = False
     ) -> Iterator[tuple[Ints, Inferred]]:
         """Yield the rows, each of which has a given effect, a few at a time with their mixtures.
 
@@ -129,11 +128,13 @@ class Evidence:
         order = np.argsort(key, kind="stable")
         distinct, starts = np.unique(key[order], return_index=True)
         starts = np.append(starts, len(order))
-        step = max(1, _HELD // (8 * count * n_draws))
-        for batch in batches(self.layout.dimensions[distinct] * count * n_draws, _HELD):
+        step = max(1, VALUES_AT_ONCE // (16 * count * n_draws))
+        for batch in batches(
+            self.layout.dimensions[distinct] * count * n_draws, VALUES_AT_ONCE // 2
+        ):
             chosen = order[starts[batch.start] : starts[batch.stop]]
             needed = np.unique(touched[:, chosen])
-            part = Evidence(self.rows_of(needed[needed >= 0]))
+            part = GivenRows(self.rows_of(needed[needed >= 0]))
             if self.normal or modes:
                 values, weights = part._normal(parameters, part._axes(n_draws, count)), None
             else:
@@ -158,7 +159,7 @@ class Evidence:
         return axes
 
     def _project(
-        self, rows: Rows, parameters: Parameters, values: Floats, weights: Floats | None
+        self, rows: EncodedRows, parameters: Parameters, values: Floats, weights: Floats | None
     ) -> Inferred:
         """Combine each row's components, which are independent."""
         touched, (_, n_draws, count) = self.touched(rows), values.shape
@@ -185,7 +186,7 @@ class Evidence:
             return Inferred(mean, variance if count > 1 else None, None)
         return Inferred(mean, None, weight / weight.sum(axis=2, keepdims=True))
 
-    def slopes(self, rows: Rows, parameters: Parameters, basis: Floats) -> Floats:
+    def slopes(self, rows: EncodedRows, parameters: Parameters, basis: Floats) -> Floats:
         """Return how the given effects' part of each row moves with each coefficient, (n, p).
 
         Steps are taken along the columns of `basis`, which whitens the training design.
@@ -195,7 +196,9 @@ class Evidence:
         centred = replace(own, X=own.X @ basis, offset=own.offset + own.X @ parameters.coef[0])
         moved = take(parameters, np.zeros(2 * p, dtype=np.int64))
         moved = replace(moved, coef=_STEP * np.vstack([np.eye(p), -np.eye(p)]))
-        for at, part in Evidence(centred).infer(rows, moved, spread=False, modes=True) if p else ():
+        for at, part in (
+            GivenRows(centred).infer(rows, moved, spread=False, modes=True) if p else ()
+        ):
             out[at] = (part.mean[:, :p, 0] - part.mean[:, p:, 0]) / (2 * _STEP)
         return out @ np.linalg.inv(basis)
 
@@ -206,7 +209,7 @@ class Evidence:
             u = self._normal(parameters, rng.standard_normal((n_draws, 1, sizes.sum())))[:, 0]
         else:
             u = np.empty((n_draws, sizes.sum()))
-            step = max(1, 4 * _HELD // (_NODES_PER_SAMPLE * u.shape[1]))
+            step = max(1, 2 * VALUES_AT_ONCE // (_NODES_PER_SAMPLE * u.shape[1]))
             for start in range(0, n_draws, step):
                 at = slice(start, start + step)
                 values, weights = self._weighted(take(parameters, at), _NODES_PER_SAMPLE)

@@ -8,8 +8,8 @@ from scipy.interpolate import PchipInterpolator
 
 from skmixed._engine.arrays import Floats
 from skmixed._engine.sampling.mixture import mixture_quantiles
-from skmixed._models.mixed.prediction.given import Evidence
-from skmixed._models.mixed.prediction.mixtures import Mixture, alike, mixtures
+from skmixed._models.mixed.prediction.given import GivenRows
+from skmixed._models.mixed.prediction.mixtures import PredictorMixture, alike, mixtures
 from skmixed._models.mixed.prediction.quantiles import (
     KNOTS,
     Predictive,
@@ -17,7 +17,7 @@ from skmixed._models.mixed.prediction.quantiles import (
     response_quantile,
     three_points,
 )
-from skmixed._models.mixed.prediction.rows import AVERAGED, FITTED, GIVEN, Rows
+from skmixed._models.mixed.prediction.rows import AVERAGED, FITTED, GIVEN, EncodedRows
 from skmixed._models.mixed.prediction.student import as_problem, student_bounds, with_given
 from skmixed._models.mixed.results.fitted import MixedFit
 from skmixed.families import Family
@@ -30,8 +30,8 @@ _COPIES = 4
 def intervals(
     fit: MixedFit,
     families: Sequence[Family],
-    rows: Rows,
-    evidence: Evidence | None,
+    rows: EncodedRows,
+    evidence: GivenRows | None,
     tail: float,
     observation: bool,
 ) -> Floats:
@@ -69,7 +69,7 @@ def intervals(
     return out
 
 
-def _estimation_variance(fit: MixedFit, rows: Rows, evidence: Evidence | None) -> Floats:
+def _estimation_variance(fit: MixedFit, rows: EncodedRows, evidence: GivenRows | None) -> Floats:
     """Return the variance that a likelihood fit's errors in beta and the modes add to eta."""
     assert fit.uncertainty is not None
     problem = as_problem(fit, rows)
@@ -78,7 +78,7 @@ def _estimation_variance(fit: MixedFit, rows: Rows, evidence: Evidence | None) -
     return fit.uncertainty.variance(problem, [source == FITTED for source in rows.sources])
 
 
-def _predictive(family: Family, mixture: Mixture) -> Predictive:
+def _predictive(family: Family, mixture: PredictorMixture) -> Predictive:
     """Split the predictor into its regression on the dispersion and an independent remainder."""
     rows, mean, _, weight, dispersion = mixture
     phis, shares = three_points(dispersion)
@@ -89,7 +89,7 @@ def _predictive(family: Family, mixture: Mixture) -> Predictive:
     return Predictive(family, knots, slope * points, rows.size + (rows.size == 0), phis, shares)
 
 
-def _knots(mixture: Mixture) -> Floats:
+def _knots(mixture: PredictorMixture) -> Floats:
     """Return the quantiles at `KNOTS`. A smooth mixture's are interpolated from a few."""
     if mixture.variance is None or mixture.weight is not None or mixture.mean.shape[1] == 1:
         return _quantiles(mixture, special.ndtr(KNOTS))
@@ -99,7 +99,7 @@ def _knots(mixture: Mixture) -> Floats:
     return knots + mixture.mean.mean(axis=1) - knots @ special.softmax(-0.5 * KNOTS**2)[:, None]
 
 
-def _quantiles(mixture: Mixture, levels: Floats) -> Floats:
+def _quantiles(mixture: PredictorMixture, levels: Floats) -> Floats:
     """Return the quantiles of each row's mixture, shape (n, levels)."""
     _, mean, variance, weight, _ = mixture
     n, count = len(mean), mean[0].size

@@ -6,9 +6,9 @@ from skmixed._engine.arrays import Floats
 from skmixed._engine.links import IDENTITY, INVERSE, LOG
 from skmixed._models.mixed.engine.predictive.averages import draw_average, normal_average
 from skmixed._models.mixed.prediction.draws import centre
-from skmixed._models.mixed.prediction.given import Evidence
-from skmixed._models.mixed.prediction.mixtures import Mixture, alike, mixtures
-from skmixed._models.mixed.prediction.rows import AVERAGED, GIVEN, Rows
+from skmixed._models.mixed.prediction.given import GivenRows
+from skmixed._models.mixed.prediction.mixtures import PredictorMixture, alike, mixtures
+from skmixed._models.mixed.prediction.rows import AVERAGED, GIVEN, EncodedRows
 from skmixed._models.mixed.results.fitted import MixedFit
 
 # Summaries of the draws, which add about as much error as the draws' own Monte Carlo error.
@@ -18,7 +18,7 @@ _STEP = 50_000
 
 
 def mean_response(
-    fit: MixedFit, rows: Rows, evidence: Evidence | None, *, event: bool = True
+    fit: MixedFit, rows: EncodedRows, evidence: GivenRows | None, *, event: bool = True
 ) -> Floats:
     """Return the means as (input rows, outcomes), or their complements if not `event`."""
     out = rows.blank()
@@ -52,7 +52,7 @@ def mean_response(
     return out
 
 
-def _refined_means(fit: MixedFit, rows: Rows, link: int, event: bool, out: Floats) -> None:
+def _refined_means(fit: MixedFit, rows: EncodedRows, link: int, event: bool, out: Floats) -> None:
     """Fill in the rows' means, using more draws for a row the wider its predictor's posterior."""
     most, n_draws = _DRAWS_FOR_MEANS, len(fit.parameters.coef)
     while len(rows):
@@ -67,7 +67,7 @@ def _refined_means(fit: MixedFit, rows: Rows, link: int, event: bool, out: Float
         rows, most = rows.where(again[rows.position]), 4 * most
 
 
-def _pool(mixture: Mixture, link: int, event: bool, median: bool) -> Floats:
+def _pool(mixture: PredictorMixture, link: int, event: bool, median: bool) -> Floats:
     """Average within each draw, then take the mean or the median across draws."""
     _, mean, variance, weight, _ = mixture
     if median and link == LOG and weight is None and mean.shape[1] % 2:
@@ -89,7 +89,7 @@ def _median(values: Floats) -> Floats:
     return upper if values.shape[1] % 2 else 0.5 * upper + 0.5 * values[:, :half].max(axis=1)
 
 
-def _check_no_variance(fit: MixedFit, rows: Rows) -> None:
+def _check_no_variance(fit: MixedFit, rows: EncodedRows) -> None:
     for f, root in enumerate(fit.parameters.roots):
         terms = rows.terms(f, AVERAGED)
         if terms and (terms[0] @ np.abs(root).max(axis=0)).any():

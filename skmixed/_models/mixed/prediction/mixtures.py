@@ -5,22 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skmixed._engine.arrays import Floats
+from skmixed._engine.arrays import VALUES_IN_CACHE, Floats
 from skmixed._models.mixed.prediction.draws import Draws, select
-from skmixed._models.mixed.prediction.given import Evidence, Inferred
-from skmixed._models.mixed.prediction.rows import AVERAGED, FITTED, GIVEN, Rows
+from skmixed._models.mixed.prediction.given import GivenRows, Inferred
+from skmixed._models.mixed.prediction.rows import AVERAGED, FITTED, GIVEN, EncodedRows
 from skmixed._models.mixed.results.fitted import MixedFit
 
-# Small enough to stay in cache.
-_WORKING_VALUES = 100_000
 
-
-class Mixture(NamedTuple):
+class PredictorMixture(NamedTuple):
     """The components of some rows' linear predictors.
 
     Attributes
     ----------
-    rows : Rows
+    rows : EncodedRows
         Of one outcome, and alike in the sources that their effects use.
     mean : ndarray of shape (n, draws, nodes)
     variance : ndarray of shape (n, draws, 1), or None for zero
@@ -29,14 +26,14 @@ class Mixture(NamedTuple):
     dispersion : ndarray of shape (draws,)
     """
 
-    rows: Rows
+    rows: EncodedRows
     mean: Floats
     variance: Floats | None
     weight: Floats | None
     dispersion: Floats
 
 
-def alike(rows: Rows) -> Iterator[Rows]:
+def alike(rows: EncodedRows) -> Iterator[EncodedRows]:
     """Split rows by outcome and by the sources they use, which settle how each is predicted."""
     kind = rows.outcome * 8
     for bit, source in enumerate((FITTED, GIVEN, AVERAGED)):
@@ -46,14 +43,19 @@ def alike(rows: Rows) -> Iterator[Rows]:
 
 
 def mixtures(
-    fit: MixedFit, rows: Rows, evidence: Evidence | None, most: int | None, *, spread: bool = True
-) -> Iterator[Mixture]:
+    fit: MixedFit,
+    rows: EncodedRows,
+    evidence: GivenRows | None,
+    most: int | None,
+    *,
+    spread: bool = True,
+) -> Iterator[PredictorMixture]:
     """Yield the mixtures of rows that are `alike`, a few rows at a time, over at `most` draws."""
     first = rows.take(slice(1))
     joint = bool(first.uses(FITTED)[0])
     if evidence is None or not first.uses(GIVEN)[0]:
         draws = select(fit, joint=joint, most=most)
-        step = max(1, _WORKING_VALUES // len(draws))
+        step = max(1, VALUES_IN_CACHE // len(draws))
         for start in range(0, len(rows), step):
             yield _mixture(draws, rows.take(slice(start, start + step)), None)
         return
@@ -64,11 +66,13 @@ def mixtures(
         yield _mixture(draws, rows.take(at), inferred)
 
 
-def _mixture(draws: Draws, rows: Rows, inferred: Inferred | None) -> Mixture:
+def _mixture(draws: Draws, rows: EncodedRows, inferred: Inferred | None) -> PredictorMixture:
     mean, variance, weight = draws.predictor(rows)[:, :, None], draws.variance(rows), None
     variance = None if variance is None else variance[:, :, None]
     if inferred is not None:
         mean, weight = mean + inferred.mean, inferred.weight
         if inferred.variance is not None:
             variance = inferred.variance + (0.0 if variance is None else variance)
-    return Mixture(rows, mean, variance, weight, draws.parameters.dispersion[:, rows.outcome[0]])
+    return PredictorMixture(
+        rows, mean, variance, weight, draws.parameters.dispersion[:, rows.outcome[0]]
+    )

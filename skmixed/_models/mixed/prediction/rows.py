@@ -21,7 +21,7 @@ FITTED, GIVEN, AVERAGED, ZERO = range(4)
 
 
 @dataclass(frozen=True)
-class Rows:
+class EncodedRows:
     """One entry for each usable pair of an input row and an outcome, outcome after outcome.
 
     Attributes
@@ -65,7 +65,7 @@ class Rows:
     def __len__(self) -> int:
         return len(self.y)
 
-    def take(self, at: Ints | slice) -> "Rows":
+    def take(self, at: Ints | slice) -> "EncodedRows":
         """Return some of the entries."""
         arrays = ("position", "outcome", "y", "size", "weight", "offset", "X")
         changes: dict[str, Any] = {name: getattr(self, name)[at] for name in arrays}
@@ -73,11 +73,11 @@ class Rows:
             changes[name] = tuple(each[at] for each in getattr(self, name))
         return replace(self, **changes)
 
-    def where(self, keep: Bools) -> "Rows":
+    def where(self, keep: Bools) -> "EncodedRows":
         """Return the entries where `keep` is true."""
         return self if keep.all() else self.take(np.flatnonzero(keep))
 
-    def joined(self, other: "Rows") -> "Rows":
+    def joined(self, other: "EncodedRows") -> "EncodedRows":
         """Return these entries followed by the others."""
         changes: dict[str, Any] = {}
         for name in ("position", "outcome", "y", "size", "weight", "offset", "X"):
@@ -128,7 +128,7 @@ def read_rows(
     effects: str = "conditional",
     given: Any = None,
     needs: str = "predictors",
-) -> tuple[Rows, Rows | None]:
+) -> tuple[EncodedRows, EncodedRows | None]:
     """Return the usable rows of the table, and those of `given`, with their group codes in common.
 
     `needs` is what makes a row usable: its "predictors", also its "size", or also its "response".
@@ -199,7 +199,7 @@ def _uses(spec: DesignSpec, wanted: Bools, fixed_only: list[int]) -> list[Use]:
 
 def _read(
     spec: DesignSpec, context: Any, table: Table, y: Any, effects: str, needs: str, what: str = "X"
-) -> Rows:
+) -> EncodedRows:
     conditional, sized = effects == "conditional", needs in ("size", "response")
     fixed_only, zero_exposure = [], []
     for j, family in enumerate(spec.families):
@@ -250,7 +250,7 @@ def _read(
     unexposed = usable & np.isneginf(problem.offset)
     usable &= ~unexposed
     uses = _uses(spec, usable.reshape(count, n), fixed_only)
-    rows = Rows(
+    rows = EncodedRows(
         position=np.tile(np.arange(n), count),
         outcome=np.repeat(np.arange(count), n),
         y=problem.y,
@@ -274,10 +274,10 @@ def _read(
 def _common_codes(
     groups: GroupSpec,
     table: Table,
-    rows: Rows,
+    rows: EncodedRows,
     own: Ints,
     observed: Table,
-    evidence: Rows,
+    evidence: EncodedRows,
     theirs: Ints,
 ) -> Ints:
     """Recode the rows' unseen groups: as in the evidence if they occur there, else beyond it."""

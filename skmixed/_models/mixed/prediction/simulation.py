@@ -9,9 +9,9 @@ from skmixed._core.samples import batches, cycled
 from skmixed._engine.arrays import Floats, Ints
 from skmixed._engine.links import INVERSE
 from skmixed._models.mixed.prediction.draws import Draws, add_effects, by_level, take
-from skmixed._models.mixed.prediction.given import Evidence
+from skmixed._models.mixed.prediction.given import GivenRows
 from skmixed._models.mixed.prediction.quantiles import in_range
-from skmixed._models.mixed.prediction.rows import AVERAGED, FITTED, GIVEN, Rows
+from skmixed._models.mixed.prediction.rows import AVERAGED, FITTED, GIVEN, EncodedRows
 from skmixed._models.mixed.results.fitted import MixedFit
 from skmixed.families import Family
 
@@ -19,8 +19,8 @@ from skmixed.families import Family
 def simulate(
     fit: MixedFit,
     families: Sequence[Family],
-    rows: Rows,
-    evidence: Evidence | None,
+    rows: EncodedRows,
+    evidence: GivenRows | None,
     n_samples: int | None,
     rng: np.random.Generator,
 ) -> Floats:
@@ -61,7 +61,7 @@ def _draws(fit: MixedFit, at: Ints, joint: bool, rng: np.random.Generator) -> Dr
 
 
 def _predictor(
-    draws: Draws, rows: Rows, evidence: Evidence | None, rng: np.random.Generator
+    draws: Draws, rows: EncodedRows, evidence: GivenRows | None, rng: np.random.Generator
 ) -> Floats:
     eta = draws.predictor(rows)
     inferred = evidence.sample(draws.parameters, rng) if evidence else []

@@ -10,9 +10,9 @@ from skmixed._models.mixed.engine.likelihood.inference import Inference, degrees
 from skmixed._models.mixed.engine.parameters import Parameters
 from skmixed._models.mixed.engine.problem import Factor, Problem
 from skmixed._models.mixed.prediction.draws import take
-from skmixed._models.mixed.prediction.given import Evidence
+from skmixed._models.mixed.prediction.given import GivenRows
 from skmixed._models.mixed.prediction.mixtures import mixtures
-from skmixed._models.mixed.prediction.rows import AVERAGED, FITTED, GIVEN, Rows
+from skmixed._models.mixed.prediction.rows import AVERAGED, FITTED, GIVEN, EncodedRows
 from skmixed._models.mixed.results.fitted import MixedFit
 from skmixed._models.mixed.results.nearby import joined, shifted
 
@@ -26,8 +26,8 @@ _STEP = 1e-4
 def student_bounds(
     fit: MixedFit,
     inference: Inference,
-    rows: Rows,
-    evidence: Evidence | None,
+    rows: EncodedRows,
+    evidence: GivenRows | None,
     tail: float,
     observation: bool,
 ) -> Floats:
@@ -80,7 +80,7 @@ def effect_reaches(fit: MixedFit, inference: Inference, f: int, tail: float) -> 
     return out
 
 
-def as_problem(fit: MixedFit, rows: Rows) -> Problem:
+def as_problem(fit: MixedFit, rows: EncodedRows) -> Problem:
     """Return the rows' design, as `Uncertainty` reads it."""
     factors = tuple(
         Factor(codes, Z, len(effects), (Z.shape[1],))
@@ -89,7 +89,9 @@ def as_problem(fit: MixedFit, rows: Rows) -> Problem:
     return Problem.of_design(rows.X, factors)
 
 
-def with_given(fit: MixedFit, rows: Rows, evidence: Evidence, parameters: Parameters) -> Problem:
+def with_given(
+    fit: MixedFit, rows: EncodedRows, evidence: GivenRows, parameters: Parameters
+) -> Problem:
     """Return the design through which beta's error acts: inferred effects absorb part of it."""
     assert fit.uncertainty is not None
     slopes = evidence.slopes(rows, parameters, fit.uncertainty.coef_root)
@@ -97,7 +99,7 @@ def with_given(fit: MixedFit, rows: Rows, evidence: Evidence, parameters: Parame
 
 
 def _given(
-    fit: MixedFit, inference: Inference, rows: Rows, evidence: Evidence
+    fit: MixedFit, inference: Inference, rows: EncodedRows, evidence: GivenRows
 ) -> tuple[Problem, Floats]:
     """Return `with_given`, and the variance's derivatives that act through the inferred effects."""
     assert fit.uncertainty is not None
@@ -105,7 +107,7 @@ def _given(
     moved = joined([take(shifted(fit, step), slice(d)) for step in (_STEP, -_STEP)])
     # No variance depends on the responses, and zeros leave no rounding in the differences.
     zeros = np.zeros(len(evidence.rows))
-    evidence = Evidence(replace(evidence.rows, y=zeros, offset=zeros))
+    evidence = GivenRows(replace(evidence.rows, y=zeros, offset=zeros))
     moved = replace(moved, coef=0 * moved.coef)
     designs = (with_given(fit, rows, evidence, take(moved, slice(i, i + 1))) for i in range(2 * d))
     variances = np.array([fit.uncertainty.variance(each, known) for each in designs])

@@ -55,7 +55,7 @@ def check_priors(
         draws |= zip(labels, conflicts.spreads(roots), strict=True)
     parameters = [each for each in parameters if each.label in own]
     data = {
-        p.label: conflicts.Evidence.of(draws[p.label], p.kind, least.get(p.label, 0.0))
+        p.label: conflicts.PlausibleRange.of(draws[p.label], p.kind, least.get(p.label, 0.0))
         for p in parameters
     }
     conflicts.judge(parameters, data, draws)

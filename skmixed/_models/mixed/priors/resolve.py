@@ -12,7 +12,7 @@ from skmixed._engine.priors import VARIANCE, PriorTable
 from skmixed._formula.messages import warn
 from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed._models.mixed.engine.problem import Problem
-from skmixed._models.mixed.priors.scales import Outcome, PlainFit, outcomes_of
+from skmixed._models.mixed.priors.scales import OutcomeScales, PlainFit, outcomes_of
 from skmixed.families import Family
 from skmixed.priors import CovariancePrior, Flat, HuangWand, InverseGamma, Jeffreys, Normal
 from skmixed.priors._base import BlockScale, Prior, prior_table, resolve_block
@@ -93,7 +93,7 @@ def _covariance_priors(
     prior: Any,
     spec: DesignSpec,
     problem: Problem,
-    outcomes: list[Outcome],
+    outcomes: list[OutcomeScales],
     weights: Callable[[], Floats],
 ) -> dict[str, list[CovariancePrior]]:
     names = [factor.name for factor in spec.factors]
@@ -142,7 +142,7 @@ def _covariance_priors(
     return resolved
 
 
-def _effect_sds(Z: Floats, outcomes: list[Outcome]) -> Floats:
+def _effect_sds(Z: Floats, outcomes: list[OutcomeScales]) -> Floats:
     """Return a weak sd for each term of a block, each outcome's terms on that outcome's scale."""
     sds = np.ones(Z.shape[1])
     for outcome in outcomes:
@@ -162,7 +162,11 @@ def _effect_sds(Z: Floats, outcomes: list[Outcome]) -> Floats:
 
 
 def _coefficient_priors(
-    prior: Any, spec: DesignSpec, problem: Problem, outcomes: list[Outcome], plain: PlainFit | None
+    prior: Any,
+    spec: DesignSpec,
+    problem: Problem,
+    outcomes: list[OutcomeScales],
+    plain: PlainFit | None,
 ) -> tuple[Any, Floats, Floats]:
     """Return the description, and the rows and target that make the prior standard normal."""
     names, count = list(spec.coef_names), problem.X.shape[1]
@@ -216,7 +220,7 @@ def _coefficient_priors(
 
 
 def _with_shared_keys(
-    terms: dict[str, list[int]], names: list[str], outcomes: list[Outcome]
+    terms: dict[str, list[int]], names: list[str], outcomes: list[OutcomeScales]
 ) -> dict[str, list[int]]:
     """Let `years` stand for that term in every outcome, and `bili` for all that outcome's terms.
 
@@ -238,7 +242,7 @@ def _with_shared_keys(
 
 
 def _keyed_by_outcome(
-    priors: Sequence[Any], outcomes: list[Outcome], terms: dict[str, list[int]]
+    priors: Sequence[Any], outcomes: list[OutcomeScales], terms: dict[str, list[int]]
 ) -> Any:
     """Turn a list with one coefficient prior for each outcome into a dict, extending `terms`."""
     _check_length("coef_prior", priors, outcomes)
@@ -255,7 +259,7 @@ def _keyed_by_outcome(
     return keyed
 
 
-def _check_length(parameter: str, priors: Sequence[Any], outcomes: list[Outcome]) -> None:
+def _check_length(parameter: str, priors: Sequence[Any], outcomes: list[OutcomeScales]) -> None:
     if len(priors) != len(outcomes):
         raise ValueError(
             f"{parameter} must be one prior, or a list with one for each of the outcomes "
@@ -263,7 +267,7 @@ def _check_length(parameter: str, priors: Sequence[Any], outcomes: list[Outcome]
         )
 
 
-def _by_outcome(prior: Any, outcomes: list[Outcome]) -> list[Any]:
+def _by_outcome(prior: Any, outcomes: list[OutcomeScales]) -> list[Any]:
     """Return the dispersion prior that the user gave each outcome."""
     if isinstance(prior, list | tuple):
         _check_length("dispersion_prior", prior, outcomes)
@@ -281,7 +285,7 @@ def _by_outcome(prior: Any, outcomes: list[Outcome]) -> list[Any]:
 
 
 def _dispersion_prior(
-    prior: Any, outcome: Outcome, weights: Callable[[], Floats]
+    prior: Any, outcome: OutcomeScales, weights: Callable[[], Floats]
 ) -> CovariancePrior | None:
     family = outcome.family
     if family.dispersion_name is None:

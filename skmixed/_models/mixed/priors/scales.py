@@ -25,7 +25,7 @@ _COLLINEAR = 0.01
 _FAR = 3.0
 
 
-class Outcome:
+class OutcomeScales:
     """One outcome's rows, and the scales that they suggest."""
 
     def __init__(self, name: str, family: Family, problem: Problem, index: int) -> None:
@@ -131,10 +131,10 @@ class Outcome:
         return None if rank is None else float(self.frequency.sum() - rank)
 
 
-def outcomes_of(spec: DesignSpec, problem: Problem) -> list[Outcome]:
+def outcomes_of(spec: DesignSpec, problem: Problem) -> list[OutcomeScales]:
     """Return each outcome's rows and scales."""
     pairs = enumerate(zip(spec.outcomes, spec.families, strict=True))
-    return [Outcome(name, family, problem, index) for index, (name, family) in pairs]
+    return [OutcomeScales(name, family, problem, index) for index, (name, family) in pairs]
 
 
 class PlainFit:
@@ -181,7 +181,9 @@ class PlainFit:
         variances = (mapped @ axes) ** 2 @ (1 / values.clip(1e-12))
         return mapped @ self._mode.vector, np.sqrt(variances)
 
-    def widened(self, outcomes: list[Outcome], rows: Floats, loc: Floats, sd: Floats) -> Floats:
+    def widened(
+        self, outcomes: list[OutcomeScales], rows: Floats, loc: Floats, sd: Floats
+    ) -> Floats:
         """Return the sds of "auto" priors on ``rows @ beta``, raised where they are not weak."""
         if is_linear(self.problem):
             return sd

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from skmixed._engine.arrays import Floats, Ints
+from skmixed._engine.arrays import VALUES_AT_ONCE, Floats, Ints
 from skmixed._engine.links import CLOGLOG, LOG, LOGIT, PROBIT
 from skmixed._formula.labels import combine_codes
 from skmixed._models.mixed.design.spec import DesignSpec
@@ -22,7 +22,6 @@ from skmixed._models.mixed.engine.problem import Problem
 _CELLS = 256
 # With random slopes: cells along the linear predictor, and along its sd.
 _GRID = (64, 12)
-_VALUES_AT_ONCE = 500_000
 
 
 @dataclass(frozen=True)
@@ -214,7 +213,7 @@ def marginal_mean(
     start = sum(len(part.fixed.names) for part in spec.parts[:j])
     coef = parameters.coef[:, start : start + cells.X.shape[1]]
     loadings, link = _loadings(parameters, _pairs(spec, j), cells.bases), spec.families[j].link_code
-    step = _VALUES_AT_ONCE // len(cells.share)
+    step = VALUES_AT_ONCE // (8 * len(cells.share))
     for first in range(0, len(out), step):
         some = slice(first, first + step)
         eta = cells.X @ coef[some].T + cells.offset[:, None]

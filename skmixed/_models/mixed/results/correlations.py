@@ -11,7 +11,7 @@ from skmixed._core.tables import draws_table
 from skmixed._engine.arrays import Floats
 from skmixed._formula.arguments import tail_probability
 from skmixed._models.mixed.design.spec import DesignSpec
-from skmixed._models.mixed.engine.correlations import Outcome, coefficients
+from skmixed._models.mixed.engine.correlations import CorrelatedOutcome, coefficients
 from skmixed._models.mixed.engine.parameters import Parameters
 from skmixed._models.mixed.results.averages import RowAverages, marginal_mean
 from skmixed._models.mixed.results.fitted import MixedFit
@@ -43,7 +43,7 @@ def coefficient_values(
         target = common if f in shared else other
         target += loaded @ loaded.transpose(0, 2, 1)
     outcomes = [
-        Outcome(
+        CorrelatedOutcome(
             family,
             marginal_mean(spec, each.cells, at, j),
             at.dispersion[:, j],

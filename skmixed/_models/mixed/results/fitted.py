@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from skmixed._engine.arrays import Floats, Ints
-from skmixed._models.mixed.engine.likelihood.evidence import Evidence
+from skmixed._models.mixed.engine.likelihood.evidence import EffectiveCounts
 from skmixed._models.mixed.engine.likelihood.inference import Inference, Sensitivity
 from skmixed._models.mixed.engine.linalg.uncertainty import Uncertainty
 from skmixed._models.mixed.engine.parameters import Parameters
@@ -30,7 +30,7 @@ class MixedFit:
         Likelihood fits: derivatives of the parameters along each column of a square root of their
         sampling covariance. A function's delta-method variance is the sum of its squared
         derivatives along them.
-    evidence : Evidence or None
+    evidence : EffectiveCounts or None
         Likelihood fits: how many levels and rows stand behind each variance, in effect.
     sensitivity : Sensitivity or None
         Linear likelihood fits: how `uncertainty` moves with the variance parameters. Models saved
@@ -44,7 +44,7 @@ class MixedFit:
     n_chains: int
     uncertainty: Uncertainty | None = None
     directions: Parameters | None = None
-    evidence: Evidence | None = None
+    evidence: EffectiveCounts | None = None
     sensitivity: Sensitivity | None = None
 
     def inference(self) -> Inference | None:

@@ -10,7 +10,7 @@ from skmixed._engine.arrays import Floats
 from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed._models.mixed.engine.parameters import Parameters
 from skmixed._models.mixed.engine.problem import block_slices
-from skmixed._models.mixed.prediction.rows import Rows
+from skmixed._models.mixed.prediction.rows import EncodedRows
 from skmixed.priors import CovariancePrior, Normal
 from skmixed.priors._base import prior_table
 
@@ -21,7 +21,7 @@ def listed(priors: Any) -> list[Any]:
 
 
 def log_prior_parts(
-    spec: DesignSpec, described: Mapping[str, Any], parameters: Parameters, rows: Rows
+    spec: DesignSpec, described: Mapping[str, Any], parameters: Parameters, rows: EncodedRows
 ) -> dict[str, Floats]:
     """Return each draw's log density, up to a constant, under each of the three prior parameters.
 
@@ -55,7 +55,7 @@ def _density(prior: CovariancePrior, roots: Floats) -> Floats:
     return prior_table([(prior, roots.shape[1])]).evaluate(0, chols)
 
 
-def _coefficients(spec: DesignSpec, priors: Any, coef: Floats, rows: Rows) -> list[Floats]:
+def _coefficients(spec: DesignSpec, priors: Any, coef: Floats, rows: EncodedRows) -> list[Floats]:
     densities: list[Floats] = []
     if not isinstance(priors, Mapping):
         return densities

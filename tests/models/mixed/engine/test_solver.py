@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from skmixed._engine import limits
 from skmixed._models.mixed.engine.linalg import cholesky, uncertainty
-from skmixed._models.mixed.engine.linalg.layout import Layout
+from skmixed._models.mixed.engine.linalg.layout import BlockLayout
 from skmixed._models.mixed.engine.linalg.solver import Solver
 from skmixed._models.mixed.engine.problem import Factor, Problem
 
@@ -124,7 +124,7 @@ def test_sampled_errors_have_the_inverse_as_covariance():
 def test_nested_factors_cause_no_fill():
     rng, rows = np.random.default_rng(2), np.arange(200_000)
     factors = [make_factor(rows // size, 1, rng) for size in (2, 10, 100)]
-    assert Layout(factors, 0, len(rows)).n_entries == 20_000 + 11 * 2_000
+    assert BlockLayout(factors, 0, len(rows)).n_entries == 20_000 + 11 * 2_000
 
 
 @pytest.mark.parametrize("k", [1, 2, 3])

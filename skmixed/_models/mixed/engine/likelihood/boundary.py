@@ -49,10 +49,10 @@ def lost_variance(deviance: LinearDeviance | LaplaceDeviance, x: Floats, keep: F
     return np.array(changes)
 
 
-def without_turns(changes: Floats, root: Floats, keep: Floats, roots: Roots) -> Floats:
+def drop_rotations(changes: Floats, root: Floats, keep: Floats, roots: Roots) -> Floats:
     """Reduce changes to a singular root to the least with the same first-order effect.
 
-    What goes either turns the root, which leaves the covariance as it was, or is `lost_variance`.
+    What goes either rotates the root, which leaves the covariance alone, or is `lost_variance`.
     """
     changes = changes.copy()
     for block in roots.blocks:

@@ -14,7 +14,7 @@ _LEAST, _LARGE = 1e-10, 1e4
 
 
 @dataclass(frozen=True)
-class Evidence:
+class EffectiveCounts:
     """The numbers of equal units that would say as much about each variance as the data do.
 
     `levels` has a number for each factor's terms, and `rows` one for each outcome's dispersion.
@@ -40,7 +40,7 @@ def least_dispersions(problem: Problem) -> Floats:
     return _LEAST / 10 ** np.ceil(np.log10(np.maximum(largest / _LARGE, 1.0)))
 
 
-def gather(problem: Problem, levels: Floats, curvature: Floats | None = None) -> Evidence:
+def gather(problem: Problem, levels: Floats, curvature: Floats | None = None) -> EffectiveCounts:
     """Count the evidence at an optimum, given `Roots.effective_levels` and each row's curvature."""
     rows = np.array([problem.weight[at].sum() for at in problem.rows], dtype=float)
     for j in np.flatnonzero(having(problem.families, "dispersion_may_vanish")):
@@ -48,7 +48,9 @@ def gather(problem: Problem, levels: Floats, curvature: Floats | None = None) ->
         at = problem.rows[j]
         rows[j] = _effective(np.abs(curvature[at]) / problem.weight[at], problem.weight[at])
     spans = block_slices([factor.size for factor in problem.factors])
-    return Evidence(tuple(levels[terms] for terms in spans), rows, least_dispersions(problem))
+    return EffectiveCounts(
+        tuple(levels[terms] for terms in spans), rows, least_dispersions(problem)
+    )
 
 
 def few_levels_dominate(problem: Problem) -> bool:

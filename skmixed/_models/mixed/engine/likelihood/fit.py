@@ -9,7 +9,7 @@ import numpy as np
 from skmixed._engine.arrays import Floats
 from skmixed._engine.families import CURVATURE, SCORE, having
 from skmixed._engine.optimiser import Optimum, covariance_root, spectrum
-from skmixed._models.mixed.engine.likelihood.boundary import is_singular, without_turns
+from skmixed._models.mixed.engine.likelihood.boundary import drop_rotations, is_singular
 from skmixed._models.mixed.engine.likelihood.degeneracy import runaway_direction
 from skmixed._models.mixed.engine.likelihood.evidence import gather
 from skmixed._models.mixed.engine.likelihood.laplace import Collapse, LaplaceDeviance
@@ -148,7 +148,7 @@ def _fit_general(scaled: Standardised, n_quad: int) -> Estimate:
     axes, edge = covariance_root(optimum.hessian).T, len(optimum.x) - len(coef)
     d_root, d_phi = np.zeros((len(axes), *root.shape)), np.zeros((len(axes), len(phi)))
     d_root[:, roots.row, roots.column] = axes[:, : roots.size]
-    d_root = without_turns(d_root, root, keep, roots)
+    d_root = drop_rotations(d_root, root, keep, roots)
     d_phi[:, deviance.dispersed] = axes[:, roots.size : edge] * deviance.dispersion_rates(optimum.x)
     factor_roots = [each[0] for each in found.roots]
     by_factor = zip(factor_roots, deviance.solver.by_factor(mode.vector), strict=True)

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from skmixed._engine.arrays import Floats
 from skmixed._engine.optimiser import Optimum, covariance_root, sharpened
-from skmixed._models.mixed.engine.likelihood.boundary import is_singular, without_turns
+from skmixed._models.mixed.engine.likelihood.boundary import drop_rotations, is_singular
 from skmixed._models.mixed.engine.likelihood.evidence import gather
 from skmixed._models.mixed.engine.likelihood.inference import Sensitivity
 from skmixed._models.mixed.engine.likelihood.linear import LinearDeviance, OrthogonalDeviance
@@ -139,7 +139,7 @@ def _estimate(found: _Found) -> Estimate:
     d_root[:d] = sigma * d_lambda + growth[:, None, None] / 2 * root
     d_phi[:d, 0] = sigma**2 * growth
     d_coef = np.vstack([np.zeros((d, p)), coef_root.T])
-    d_root = without_turns(d_root, root, keep, roots)
+    d_root = drop_rotations(d_root, root, keep, roots)
 
     coef = scaled.coef_shift + scaled.coef_map @ deviance.solution[solver.size - p :]
     parameters = scaled.parameters(coef[None], (root @ keep)[None], np.array([[sigma**2]]))

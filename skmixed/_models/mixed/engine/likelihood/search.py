@@ -9,7 +9,7 @@ import numpy as np
 from skmixed._engine.arrays import Floats
 from skmixed._engine.optimiser import Optimum, minimise, spectrum
 from skmixed._models.mixed.engine.likelihood.boundary import is_singular, lost_variance
-from skmixed._models.mixed.engine.likelihood.evidence import Evidence, few_levels_dominate
+from skmixed._models.mixed.engine.likelihood.evidence import EffectiveCounts, few_levels_dominate
 from skmixed._models.mixed.engine.likelihood.inference import Sensitivity
 from skmixed._models.mixed.engine.likelihood.laplace import LaplaceDeviance
 from skmixed._models.mixed.engine.likelihood.linear import LinearDeviance
@@ -39,7 +39,7 @@ class Estimate:
 
     parameters: Parameters
     directions: Parameters
-    evidence: Evidence
+    evidence: EffectiveCounts
     effects: tuple[Floats, ...]
     uncertainty: Uncertainty
     loglik: float

@@ -5,7 +5,7 @@ from numpy import uint64
 from skmixed._engine.arrays import Floats, Ints
 from skmixed._engine.jit import kernel
 from skmixed._models.mixed.engine.linalg.layout import Blocks, Pattern
-from skmixed._models.mixed.engine.linalg.rows import Rows
+from skmixed._models.mixed.engine.linalg.rows import RowDesign
 
 
 @kernel
@@ -99,7 +99,7 @@ def invert_leaf(s: Pattern, factor: Blocks, inverse: Blocks) -> None:
 
 
 @kernel
-def leverage(s: Pattern, rows: Rows, slots: Ints, inverse: Blocks, out: Floats) -> None:
+def leverage(s: Pattern, rows: RowDesign, slots: Ints, inverse: Blocks, out: Floats) -> None:
     """Set `out` to each row's z' H^-1 z, for `rows` whose Z is already times Lambda."""
     index, Z, _ = rows
     own, cross, rest = inverse

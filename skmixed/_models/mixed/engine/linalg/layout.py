@@ -63,7 +63,7 @@ def _parents(inner: Factor, outer: Factor) -> Ints:
     return parents
 
 
-class Layout:
+class BlockLayout:
     """The elimination order and sparsity for some factors and `p` coefficients.
 
     Attributes

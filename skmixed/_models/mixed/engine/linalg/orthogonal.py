@@ -13,13 +13,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg, sparse
 
-from skmixed._engine.arrays import Floats
+from skmixed._engine.arrays import VALUES_AT_ONCE, Floats
 from skmixed._models.mixed.engine.exact_fit import GroupBasis
 from skmixed._models.mixed.engine.linalg.layout import Pattern
 from skmixed._models.mixed.engine.linalg.solver import Solver
 from skmixed._models.mixed.engine.problem import Factor
 
-_CHUNK_VALUES = 2_000_000
 _MOST_WORK = 2e10
 
 
@@ -53,7 +52,7 @@ class OrthogonalSolver(Solver):
         between = np.hstack([(basis.T @ effects).toarray(), basis.T @ fixed])
         self._own = (basis.T @ own).reshape(s.m, s.k, s.k)
         self._between, self._within = between.reshape(s.m, s.k, width), np.zeros((0, width))
-        step = max(width, _CHUNK_VALUES // width)
+        step = max(width, VALUES_AT_ONCE // (2 * width))
         for at in (slice(first, first + step) for first in range(0, n, step)):
             rest = np.hstack([effects[at].toarray(), fixed[at]]) - basis[at] @ between
             self._within = _triangle(np.vstack([self._within, rest]))

@@ -7,7 +7,7 @@ from skmixed._engine.jit import kernel
 from skmixed._models.mixed.engine.linalg.layout import Blocks, Pattern
 
 
-class Rows(NamedTuple):
+class RowDesign(NamedTuple):
     """The design, one array row per column, the leaf's terms first.
 
     ``Z[c, i]`` multiplies the effect at ``places[c, i]`` in a vector; `X` meets the vector's end.
@@ -19,7 +19,7 @@ class Rows(NamedTuple):
 
 
 @kernel
-def expand(rows: Rows, vector: Floats, offset: Floats, out: Floats) -> None:
+def expand(rows: RowDesign, vector: Floats, offset: Floats, out: Floats) -> None:
     """Set `out` to offset + [Z X] vector."""
     index, Z, X = rows
     n, p = len(out), len(X)
@@ -35,7 +35,7 @@ def expand(rows: Rows, vector: Floats, offset: Floats, out: Floats) -> None:
 
 
 @kernel
-def project(rows: Rows, values: Floats, out: Floats) -> None:
+def project(rows: RowDesign, values: Floats, out: Floats) -> None:
     """Set `out` to [Z X]' values."""
     index, Z, X = rows
     n, p = len(values), len(X)
@@ -57,7 +57,7 @@ def project(rows: Rows, values: Floats, out: Floats) -> None:
 
 
 @kernel
-def accumulate(s: Pattern, rows: Rows, slots: Ints, weight: Floats, out: Blocks) -> None:
+def accumulate(s: Pattern, rows: RowDesign, slots: Ints, weight: Floats, out: Blocks) -> None:
     """Add Z' W [Z X] to `out`."""
     index, Z, X = rows
     panel, links, rest = out

@@ -10,7 +10,7 @@ import numpy as np
 from skmixed._engine import limits
 from skmixed._engine.arrays import Floats, floats, gram
 from skmixed._models.mixed.engine.linalg import cholesky, dense, inverse, rows
-from skmixed._models.mixed.engine.linalg.layout import Blocks, Layout
+from skmixed._models.mixed.engine.linalg.layout import BlockLayout, Blocks
 from skmixed._models.mixed.engine.linalg.uncertainty import Uncertainty
 from skmixed._models.mixed.engine.problem import Factor, block_slices
 
@@ -24,7 +24,7 @@ class Solver:
 
     def __init__(self, X: Floats, factors: Sequence[Factor]) -> None:
         n, p = X.shape
-        self.layout = layout = Layout(factors, p, n)
+        self.layout = layout = BlockLayout(factors, p, n)
         if layout.n_entries > limits.MAX_DENSE_ENTRIES:
             raise ValueError(
                 f"Beside the largest factor, this model has {layout.pattern.q + p:,} crossed "
@@ -41,7 +41,7 @@ class Solver:
         for f, span in zip(layout.order, spans, strict=True):
             own = np.ascontiguousarray(layout.places[f].T, dtype=np.uint32)
             places[span], Z[span] = own.take(factors[f].codes, axis=1), factors[f].Z.T
-        self.rows = rows.Rows(places, Z, floats(X.T))
+        self.rows = rows.RowDesign(places, Z, floats(X.T))
         self.flat, self.products = layout.blocks()
         self.factor = layout.blocks()[1]
         self.root = np.eye(layout.n_terms + 1)

@@ -8,11 +8,10 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import spsolve_triangular
 
-from skmixed._engine.arrays import Bools, Floats, Ints
+from skmixed._engine.arrays import VALUES_AT_ONCE, Bools, Floats, Ints
 from skmixed._models.mixed.engine.problem import Problem
 
 _DENSE_UP_TO = 3_000
-_CHUNK_VALUES = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -64,7 +63,7 @@ class Uncertainty:
         """Yield some rows at a time, with their errors' loadings on z' (n, k) and z (width, n)."""
         chol, links = self.chol(), self.links()
         width, p = chol.shape[0], len(self.coef_root)
-        step = max(1, _CHUNK_VALUES // max(width, 1))
+        step = max(1, VALUES_AT_ONCE // max(2 * width, 1))
         for first in range(0, len(rows.X), step):
             at = slice(first, first + step)
             loading = np.zeros((len(rows.X[at]), width))

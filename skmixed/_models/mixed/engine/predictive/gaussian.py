@@ -11,12 +11,10 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from skmixed._engine.arrays import Floats, Ints
+from skmixed._engine.arrays import VALUES_IN_CACHE, Floats, Ints
 from skmixed._models.mixed.engine.predictive.bases import balanced
 from skmixed._models.mixed.engine.predictive.units import Units, joint_root, pair_codes, run_starts
 
-# Small enough to stay in cache.
-_WORKING_VALUES = 300_000
 _KRONECKER_UP_TO = 8
 
 
@@ -78,7 +76,7 @@ def log_density(
     total -= np.bincount(units.unit, units.weight * np.log(units.size))
 
     root = joint_root([rest for _, rest in split.values()], n_draws)
-    step = max(1, _WORKING_VALUES // max(cost, cells * (K + 1) ** 2))
+    step = max(1, 3 * VALUES_IN_CACHE // max(cost, cells * (K + 1) ** 2))
     for start in range(0, n_draws, step):
         draws = slice(start, start + step)
         score, squares = moments(draws)

@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from skmixed._engine.arrays import Floats, Ints, floats, ints
+from skmixed._engine.arrays import VALUES_AT_ONCE, Floats, Ints, floats, ints
 from skmixed._models.mixed.engine.predictive.modes import Newton, normal_approximation
 from skmixed._models.mixed.engine.predictive.quadrature import Nodes, integrate
 from skmixed._models.mixed.engine.predictive.rules import Rule
-from skmixed._models.mixed.engine.predictive.units import Layout, batches
+from skmixed._models.mixed.engine.predictive.units import Components, batches
 
-# Linear predictors held at once, and likelihood terms in one kernel call.
-_HELD = 4_000_000
+# Likelihood terms in one kernel call.
 _CALL = 20_000_000
 
 #: Gives the rows' linear predictors without the integrated effects, (draws, n), for some draws.
@@ -24,7 +23,7 @@ Offset = Callable[[Any], Floats]
 class Integrals:
     """The components of a layout under some draws."""
 
-    layout: Layout
+    layout: Components
     root: Floats
     dispersion: Floats
     offset: Offset
@@ -65,7 +64,7 @@ class Integrals:
 
     def _states(self, draws: Ints, cost: float) -> Any:
         """Yield slices of the draws, each with its offsets, roots and dispersions."""
-        step = int(max(1, min(_HELD // len(self.layout.y), _CALL // cost)))
+        step = int(max(1, min(VALUES_AT_ONCE // len(self.layout.y), _CALL // cost)))
         for start in range(0, len(draws), step):
             at = draws[start : start + step]
             state = floats(self.offset(at)), floats(self.root[at]), floats(self.dispersion[at])

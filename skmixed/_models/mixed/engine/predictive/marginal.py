@@ -5,14 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse, special
 
-from skmixed._engine.arrays import Floats, Ints, floats
+from skmixed._engine.arrays import VALUES_AT_ONCE, Floats, Ints, floats
 from skmixed._engine.families import VALUE, row_terms
 from skmixed._models.mixed.engine.predictive import gaussian, rules
 from skmixed._models.mixed.engine.predictive.integrals import Integrals, Offset
 from skmixed._models.mixed.engine.predictive.rules import Rule
 from skmixed._models.mixed.engine.predictive.units import Units, arrange, joint_root
 
-_HELD = 4_000_000
 _ORDERS = (5, 7, 10, 14, 20, 30, 45, 70, 110, 180, 300)
 # Agreement of successive grids in the log integral: for one estimate, and for a sampler's draws.
 _EXACT, _CLOSE = 1e-7, 3e-4
@@ -79,7 +78,7 @@ def _free_terms(units: Units, latent: Floats, dispersion: Floats, offset: Offset
     """Sum what lies outside the integrals: constants, and rows with no effect to integrate."""
     n_draws, count = len(dispersion), int(units.unit.max()) + 1
     total = np.zeros((n_draws, count))
-    step = max(1, _HELD // len(latent))
+    step = max(1, VALUES_AT_ONCE // len(latent))
     for j, family in enumerate(units.families):
         rows = np.flatnonzero(units.outcome == j)
         columns = units.y, units.size, units.weight

@@ -13,7 +13,7 @@ from skmixed._engine.arrays import Floats, Ints
 from skmixed._engine.families import CURVATURE, SCORE, row_terms
 from skmixed._engine.jit import inner, kernel
 from skmixed._engine.small_matrices import cholesky, solve_lower, solve_upper
-from skmixed._models.mixed.engine.predictive.units import Layout
+from skmixed._models.mixed.engine.predictive.units import Components
 
 _MAX_STEPS = 400
 
@@ -31,7 +31,7 @@ class Newton(NamedTuple):
     top: Floats
 
     @classmethod
-    def allocate(cls, layout: Layout, chosen: Ints) -> "Newton":
+    def allocate(cls, layout: Components, chosen: Ints) -> "Newton":
         """Make room for the largest of the chosen components."""
         n, m = np.diff(layout.rows)[chosen].max(), np.diff(layout.leaves)[chosen].max()
         k, t, d = layout.k[chosen].max(), layout.t[chosen].max(), layout.dimensions[chosen].max()
@@ -48,7 +48,7 @@ class Newton(NamedTuple):
 
 
 @inner
-def _objective(data: Layout, c: int, offset: Floats, phi: Floats, work: Newton) -> float:
+def _objective(data: Components, c: int, offset: Floats, phi: Floats, work: Newton) -> float:
     """Return the log of likelihood times prior at u, leaving each row's derivatives in `terms`."""
     k, leaf0, m = data.k[c], data.leaves[c], data.leaves[c + 1] - data.leaves[c]
     row0, end = data.leaf_rows[leaf0], data.leaf_rows[leaf0 + m]
@@ -77,7 +77,7 @@ def _objective(data: Layout, c: int, offset: Floats, phi: Floats, work: Newton) 
 
 
 @inner
-def _factorise(data: Layout, c: int, work: Newton) -> float:
+def _factorise(data: Components, c: int, work: Newton) -> float:
     """Factorise the curvature at u and leave L^-1 gradient in `step`; return its squared length."""
     k, t, leaf0, m = data.k[c], data.t[c], data.leaves[c], data.leaves[c + 1] - data.leaves[c]
     row0, columns, load, top, step = (
@@ -153,7 +153,13 @@ def back_substitute(work: Newton, m: int, k: int, t: int, x: Floats) -> None:
 
 @inner
 def find_mode(
-    data: Layout, c: int, offset: Floats, root: Floats, phi: Floats, tolerance: float, work: Newton
+    data: Components,
+    c: int,
+    offset: Floats,
+    root: Floats,
+    phi: Floats,
+    tolerance: float,
+    work: Newton,
 ) -> float:
     """Move u from where it is to component c's mode, and return the objective there.
 
@@ -210,7 +216,7 @@ def find_mode(
 
 @kernel
 def normal_approximation(
-    data: Layout,
+    data: Components,
     chosen: Ints,
     places: Ints,
     offset: Floats,

@@ -15,7 +15,7 @@ from skmixed._engine.families import VALUE, row_terms
 from skmixed._engine.jit import inner, kernel
 from skmixed._models.mixed.engine.predictive.modes import Newton, find_mode, log_determinant
 from skmixed._models.mixed.engine.predictive.rules import Rule
-from skmixed._models.mixed.engine.predictive.units import Layout
+from skmixed._models.mixed.engine.predictive.units import Components
 
 _BATCH = 512
 _GOLDEN, _SILVER = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1
@@ -63,7 +63,7 @@ def _solve_columns(chol: Floats, x: Floats) -> None:
 
 @inner
 def _tabulate(
-    data: Layout, c: int, j: int, phi: Floats, rule: Rule, work: Newton, space: Nodes
+    data: Components, c: int, j: int, phi: Floats, rule: Rule, work: Newton, space: Nodes
 ) -> None:
     """Fill `table` with leaf j's log weight, prior and likelihood at every point."""
     k, t, leaf = data.k[c], data.t[c], data.leaves[c] + j
@@ -130,7 +130,7 @@ def _log_sum(values: Floats, first: int, stride: int, count: int) -> float:
 
 @kernel
 def integrate(
-    data: Layout,
+    data: Components,
     chosen: Ints,
     offset: Floats,
     roots: Floats,

@@ -91,7 +91,7 @@ def joint_root(roots: Sequence[Floats], n_draws: int) -> Floats:
     return joint
 
 
-class Layout(NamedTuple):
+class Components(NamedTuple):
     """Rows sorted into components: sets of rows that effects connect.
 
     In a component, the levels of its largest factor are *leaves* of k effects each. They are
@@ -159,7 +159,7 @@ def components(units: Units) -> tuple[Ints, list[Ints]]:
     return ints(connected_components(graph, directed=False)[1]), blocks
 
 
-def arrange(units: Units, *, collapse: bool) -> tuple[Layout, Ints]:
+def arrange(units: Units, *, collapse: bool) -> tuple[Components, Ints]:
     """Return the layout of rows that each have some effect, and the order it puts them in."""
     component, blocks = components(units)
     count = int(component.max()) + 1
@@ -194,7 +194,7 @@ def arrange(units: Units, *, collapse: bool) -> tuple[Layout, Ints]:
     leaf = pair_codes(component, leaf)
     order = np.lexsort((units.outcome, leaf))
     leaf_rows = run_starts(leaf[order])
-    layout = Layout(
+    layout = Components(
         y=floats(units.y[order]),
         size=floats(units.size[order]),
         weight=floats(units.weight[order]),

@@ -29,7 +29,7 @@ from skmixed._models.mixed.engine.linalg.cholesky import (
     undo_backward,
 )
 from skmixed._models.mixed.engine.linalg.layout import Blocks, Pattern
-from skmixed._models.mixed.engine.linalg.rows import Rows, expand, project
+from skmixed._models.mixed.engine.linalg.rows import RowDesign, expand, project
 from skmixed._models.mixed.engine.sampling.coordinates import Space, unpack
 from skmixed._models.mixed.engine.sampling.record import Record, write
 from skmixed._models.mixed.engine.sampling.walker import (
@@ -92,7 +92,7 @@ class General(NamedTuple):
     """
 
     pattern: Pattern
-    rows: Rows
+    rows: RowDesign
     responses: Responses
     prior: Floats
     parts: Floats

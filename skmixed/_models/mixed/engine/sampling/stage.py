@@ -15,7 +15,7 @@ import numpy as np
 from skmixed._engine.arrays import Floats, Ints
 from skmixed._engine.priors import PriorTable
 from skmixed._models.mixed.engine.likelihood.mode import CoefPrior
-from skmixed._models.mixed.engine.linalg.layout import Layout
+from skmixed._models.mixed.engine.linalg.layout import BlockLayout
 from skmixed._models.mixed.engine.linalg.solver import Solver
 from skmixed._models.mixed.engine.problem import Factor, is_nested
 from skmixed._models.mixed.engine.sampling import adaptation, peaks
@@ -41,7 +41,7 @@ def divide(factors: Sequence[Factor]) -> list[list[int]]:
 
     def is_cheap(members: list[int]) -> bool:
         chosen = [factors[f] for f in members]
-        cost = Layout(chosen, 0, n).cost
+        cost = BlockLayout(chosen, 0, n).cost
         pairs = combinations([factor.codes for factor in chosen], 2)
         if not all(is_nested(a, b) or is_nested(b, a) for a, b in pairs):
             # Crossed factors mix well apart, and each parameter then has cheaper moves.
