@@ -37,6 +37,13 @@ def _float(typing: Any, bits: Any) -> Any:
 @scalar
 def exp(x: float) -> float:
     """Return e^x, saturating at e^-700 and e^700."""
+    r, rest, power = exp_parts(x)
+    return (1.0 + (r + rest)) * power
+
+
+@scalar
+def exp_parts(x: float) -> tuple[float, float, float]:
+    """Return r, e^r - 1 - r and a power of 2, where e^x = e^r x power. A small x is its own r."""
     x = -700.0 if x < -700.0 else x
     x = 700.0 if x > 700.0 else x
     shifted = x * 1.4426950408889634 + _ROUNDER
@@ -47,7 +54,7 @@ def exp(x: float) -> float:
     even = 1 / 2 + r2 * (1 / 24 + r2 * (1 / 720 + r2 * even))
     odd = 1 / 362880 + r2 * (1 / 39916800 + r2 * (1 / 6227020800))
     odd = 1 / 6 + r2 * (1 / 120 + r2 * (1 / 5040 + r2 * odd))
-    return (1.0 + (r + r2 * (even + r * odd))) * _float((_bits(shifted) + 1023) << 52)
+    return r, r2 * (even + r * odd), _float((_bits(shifted) + 1023) << 52)
 
 
 @scalar
@@ -63,10 +70,3 @@ def log(x: float) -> float:
     high = 1 / 5 + s4 * (1 / 9 + s4 * (1 / 13 + s4 * (1 / 17 + s4 * (1 / 21))))
     n = _float(_bits(_ROUNDER) + power) - _ROUNDER
     return n * _LN2_HIGH + (2.0 * (s + s * s2 * (low + s2 * high)) + n * _LN2_LOW)
-
-
-@scalar
-def log1p(x: float) -> float:
-    """Return log(1 + x) for x >= 0, accurately when x is tiny."""
-    u = 1.0 + x
-    return log(u) + (x - (u - 1.0)) / u

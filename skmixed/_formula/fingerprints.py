@@ -26,6 +26,8 @@ def _bits(values: Any) -> Ints:
 
 
 def _label_number(level: Any) -> float:
+    if type(level) is str and level[:1].isalpha() and level[0] not in "TFtf":
+        return zlib.crc32(level.encode(errors="replace"))
     value = parse_label(level) if isinstance(level, str) else level
     if isinstance(value, Real):
         return float(value)

@@ -81,6 +81,11 @@ def _visible(text: str) -> str:
 
 def _fold(text: str) -> Any:
     """Return what labels that look alike have in common."""
+    # Most labels are plain, and there may be a million.
+    if text.isascii() and text.isidentifier() and text[0] not in "PTFtf":
+        return text.lower()
+    if text.isascii() and text.isdigit() and len(text) < 300:
+        return int(text)
     text = _visible(text)
     value = meaning(text)
     is_text = isinstance(value, str) or (type(value) is float and not _WHOLE.fullmatch(text))
@@ -126,7 +131,7 @@ def warn_if_doubtful(name: str, levels: list[Any]) -> None:
 
 
 def _missing_marks(levels: list[str]) -> list[str]:
-    marks = [each for each in levels if _MISSING.fullmatch(_visible(each))]
+    marks = [e for e in levels if not e[-1:].isdigit() and _MISSING.fullmatch(_visible(e))]
     # Beside "+", "-" is a sign; beside "Mild", "None" is a word.
     if "-" in marks and "+" in levels:
         marks.remove("-")

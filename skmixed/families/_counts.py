@@ -76,6 +76,9 @@ class Binomial(Family):
         )
 
     def _shortcut(self, y: Any, mean: Any, size: Any, dispersion: Any) -> tuple[Any, Any]:
+        if self.link_name == "probit":
+            # Each of its tails is dear, and a row of one outcome needs only one.
+            return (y == 0) | (y == size), size * np.where(y > 0, np.log(mean), np.log(1 - mean))
         ways = special.gammaln(size + 1) - special.gammaln(y + 1) - special.gammaln(size - y + 1)
         return size <= _LARGE, ways + y * np.log(mean) + (size - y) * np.log(1 - mean)
 
@@ -107,10 +110,6 @@ class Bernoulli(Binomial):
 
     name, size_name, support = "bernoulli", None, "0 or 1, booleans, or two labels"
     special_case_of = ("binomial",)
-
-    def log_density(self, y: Any, mean: Any, size: Any, dispersion: Any) -> Any:
-        """Return the log probability of y."""
-        return np.where(y > 0, np.log(mean), np.log(1 - mean))
 
 
 class Poisson(Family):

@@ -3,7 +3,7 @@
 import math
 
 from skmixed._engine import elementary
-from skmixed._engine.elementary import exp
+from skmixed._engine.elementary import exp, exp_parts
 from skmixed._engine.jit import inner, kernel, scalar
 
 LOG_2PI = math.log(2 * math.pi)
@@ -31,18 +31,15 @@ def log1p(x: float) -> float:
 @scalar
 def exp_remainder(x: float) -> float:
     """Return e^x - 1 - x."""
-    s = x * x
-    even = 1 / 40320 + s * (1 / 3628800 + s * (1 / 479001600))
-    even = 1 / 2 + s * (1 / 24 + s * (1 / 720 + s * even))
-    odd = 1 / 362880 + s * (1 / 39916800 + s * (1 / 6227020800))
-    odd = 1 / 6 + s * (1 / 120 + s * (1 / 5040 + s * odd))
-    return s * (even + x * odd) if abs(x) < 0.3 else exp(x) - 1.0 - x
+    _, rest, power = exp_parts(x)
+    return rest if power == 1.0 else exp(x) - 1.0 - x
 
 
 @scalar
 def expm1(x: float) -> float:
     """Return e^x - 1."""
-    return x + exp_remainder(x) if abs(x) < 0.3 else exp(x) - 1.0
+    r, rest, power = exp_parts(x)
+    return (r + rest) * power + (power - 1.0)
 
 
 @scalar

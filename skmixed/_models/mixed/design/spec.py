@@ -306,6 +306,8 @@ def _as_in_training(name: str, table: Table, part: OutcomeSpec, factors: list[Fa
         known.append(groups.levels[groups.columns.index(name)])
     values = table.values(name)
     for levels in known:
+        if isinstance(values, Labels) and values.levels == levels:
+            break
         if levels and (isinstance(values, Labels) or not isinstance(levels[0], Real)):
             return Labels(table.labels(name).positions_in(levels), levels, "category", name)
     return values
