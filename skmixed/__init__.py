@@ -14,6 +14,7 @@ from skmixed._models.mixed.univariate import (
     MixedClassifier,
     MixedRegressor,
 )
+from skmixed._version import __version__ as __version__
 
 __all__ = [
     "BayesianMixedClassifier",
@@ -27,7 +28,6 @@ __all__ = [
     "MultivariateMixedRegressor",
     "implied_correlations",
 ]
-__version__ = "0.1.0"
 
 # Saved models name their estimator by this public module, so the private ones are free to change.
 for _name in __all__:

@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import inspect
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral, Real
@@ -100,13 +99,10 @@ class Estimator(PrintingMixin, BaseEstimator):
         return super().set_params(**changed, **others)
 
     def __getstate__(self) -> dict[str, Any]:
-        return saving.dump(self.__dict__, [*self._get_param_names(), "_context"])
+        return saving.dump(self.__dict__, [*self._get_param_names(), "_context"], type(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # A parameter added since the model was saved takes its default.
-        known = inspect.signature(type(self)).parameters.values()
-        defaults = {each.name: each.default for each in known if each.default is not each.empty}
-        self.__dict__.update(defaults | saving.load(state))
+        self.__dict__.update(saving.load(state, type(self)))
 
 
 def _with_nested(prior: Any, path: str, value: Any, default: Any) -> Any:

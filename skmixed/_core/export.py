@@ -25,6 +25,7 @@ from skmixed._core.tables import draws_array
 from skmixed._engine import limits
 from skmixed._engine.arrays import Floats, spaced
 from skmixed._extras import require
+from skmixed._version import __version__
 
 _SAMPLES = ("chain", "draw")
 
@@ -48,8 +49,6 @@ def log_likelihood(model: Any, X: Any, y: Any, by: Any) -> tuple[Floats, pd.Inde
 
 def data_tree(model: Any, X: Any, y: Any, by: Any, random_state: Any) -> Any:
     """Return the posterior and, given the training data, the groups that depend on them."""
-    from skmixed import __version__
-
     xarray = require("xarray", "arviz", "to_arviz")
     draws, groups = draws_array(model.draws_), {}
     n_chains, n_draws, _ = draws.shape

@@ -1,13 +1,16 @@
 """An estimator's state as plain, versioned data, so that a saved model outlives upgrades.
 
 Frames, indexes and our own records become dicts of builtins and NumPy arrays, tagged with what to
-rebuild. The format is the names and meanings of the fitted attributes, of the keys of `_RECORDS`
-and of those records' fields. Changing one needs a new `FORMAT` and an entry in `_MIGRATIONS`.
+rebuild. A new field, attribute or parameter needs only a default. Older files get that default,
+and a file names only what departs from it, so an older release refuses just the models that it
+would get wrong. Renaming or redefining anything needs a new `FORMAT` and one of `_MIGRATIONS`.
 """
 
 import dataclasses
 import datetime
-from collections.abc import Callable, Collection
+import functools
+import inspect
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,69 +21,47 @@ from skmixed._formula.aliasing import NullSpace
 from skmixed._formula.groups import GroupSpec
 from skmixed._formula.response import ValueSpec
 from skmixed._formula.terms import InputSpec, TermsSpec
-from skmixed._models.domains.arguments import OutcomeGroups
-from skmixed._models.domains.design import DomainSpec
-from skmixed._models.domains.results import DomainColumns
-from skmixed._models.dropout.design import DropoutSpec
-from skmixed._models.measurement_error.design.spec import QuantitySpec, SplineSpec
-from skmixed._models.measurement_error.engine.model import SplineDraws
-from skmixed._models.measurement_error.engine.sampler import SplinePosterior
-from skmixed._models.mixed.design.outcome import OutcomeSpec
-from skmixed._models.mixed.design.spec import DesignSpec, FactorSpec
-from skmixed._models.mixed.engine.likelihood.evidence import EffectiveCounts
-from skmixed._models.mixed.engine.likelihood.inference import Sensitivity
-from skmixed._models.mixed.engine.linalg.uncertainty import Uncertainty
-from skmixed._models.mixed.engine.parameters import Parameters
-from skmixed._models.mixed.results.averages import RowAverages, RowCells
-from skmixed._models.mixed.results.fitted import MixedFit
 
-FORMAT = 1
+FORMAT = 2
 _TAG = "__skmixed__"
+_REQUIRED = inspect.Parameter.empty
 # Each entry turns the encoded state of that format into the next format's.
-_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
+    # Format 1 predates everything optional, so it uses nothing that a reader could lack.
+    1: lambda state: state | {"uses": []},
+}
 # The records that a model may hold. Only the keys are saved, so a class can move or be renamed.
 _RECORDS: dict[str, Any] = {
     "Convergence": Convergence,
-    "DesignSpec": DesignSpec,
-    "DomainColumns": DomainColumns,
-    "DomainSpec": DomainSpec,
-    "DropoutSpec": DropoutSpec,
-    "Evidence": EffectiveCounts,
-    "FactorSpec": FactorSpec,
     "GroupSpec": GroupSpec,
     "InputSpec": InputSpec,
-    "MixedFit": MixedFit,
     "NullSpace": NullSpace,
-    "OutcomeGroups": OutcomeGroups,
-    "OutcomeSpec": OutcomeSpec,
-    "Parameters": Parameters,
-    "QuantitySpec": QuantitySpec,
-    "RowAverages": RowAverages,
-    "RowCells": RowCells,
-    "Sensitivity": Sensitivity,
-    "SplineDraws": SplineDraws,
-    "SplinePosterior": SplinePosterior,
-    "SplineSpec": SplineSpec,
     "TermsSpec": TermsSpec,
-    "Uncertainty": Uncertainty,
     "ValueSpec": ValueSpec,
 }
 _RECORD_NAMES = {kind: name for name, kind in _RECORDS.items()}
 
 
-def dump(attributes: dict[str, Any], parameters: Collection[str]) -> dict[str, Any]:
-    """Encode the fitted attributes. The constructor's parameters stay as the user gave them."""
-    return {
-        "format": FORMAT,
-        "parameters": {name: value for name, value in attributes.items() if name in parameters},
-        "fitted": {
-            name: _encode(value) for name, value in attributes.items() if name not in parameters
-        },
-    }
+def register(records: Mapping[str, Any]) -> None:
+    """Let fitted models store these dataclasses and named tuples, each under its lasting key."""
+    if taken := sorted(key for key, kind in records.items() if _RECORDS.get(key, kind) is not kind):
+        raise ValueError(f"Other records are already saved under the keys {taken}.")
+    _RECORDS.update(records)
+    _RECORD_NAMES.update({kind: key for key, kind in records.items()})
 
 
-def load(state: dict[str, Any]) -> dict[str, Any]:
-    """Return the attributes that `dump` encoded, in this release or an earlier one."""
+def dump(
+    attributes: dict[str, Any], parameters: Collection[str], owner: type = object
+) -> dict[str, Any]:
+    """Encode the fitted attributes of an `owner`. Its parameters stay as the user gave them."""
+    given = {name: value for name, value in attributes.items() if name in parameters}
+    fitted = {name: _encode(value) for name, value in attributes.items() if name not in given}
+    uses = [*_departures(owner, attributes), *_uses([given, fitted])]
+    return {"format": FORMAT, "parameters": given, "fitted": fitted, "uses": [*dict.fromkeys(uses)]}
+
+
+def load(state: dict[str, Any], owner: type = object) -> dict[str, Any]:
+    """Return the attributes that `dump` encoded, in any release. Newer parameters get defaults."""
     if state["format"] > FORMAT:
         raise ValueError(
             f"This model was saved in format {state['format']}, by a newer release of skmixed; "
@@ -88,7 +69,57 @@ def load(state: dict[str, Any]) -> dict[str, Any]:
         )
     for version in range(state["format"], FORMAT):
         state = _MIGRATIONS[version](state)
-    return state["parameters"] | {name: _decode(value) for name, value in state["fitted"].items()}
+    for kind, name in state["uses"]:
+        if name not in _defaults(kind) and not hasattr(kind, name):
+            raise _lacking(f"{kind.__name__}'s {name!r}")
+    defaults = {name: each for name, each in _defaults(owner).items() if each is not _REQUIRED}
+    fitted = {name: _decode(value) for name, value in state["fitted"].items()}
+    return defaults | state["parameters"] | fitted
+
+
+def _lacking(what: str) -> ValueError:
+    return ValueError(
+        f"This saved model uses {what}, which this release of skmixed lacks. Upgrade skmixed to "
+        "load it."
+    )
+
+
+@functools.cache
+def _defaults(kind: Any) -> dict[str, Any]:
+    """Return a class's fields or parameters, each with its default or `_REQUIRED`."""
+    found = {name: each.default for name, each in inspect.signature(kind).parameters.items()}
+    for field in dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ():
+        if field.init and field.default_factory is not dataclasses.MISSING:
+            found[field.name] = field.default_factory()
+    return found
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    if type(value) is not type(default):
+        return False
+    if isinstance(default, list | tuple | dict):
+        return not value and not default
+    return value is default or (isinstance(default, str | int | float) and value == default)
+
+
+def _departures(kind: type, values: Mapping[str, Any]) -> Iterator[tuple[type, str]]:
+    """Yield the parameters and attributes that have a default, and another value."""
+    for name, value in values.items():
+        default = _defaults(kind).get(name, getattr(kind, name, _REQUIRED))
+        if default is not _REQUIRED and not _is_default(value, default):
+            yield kind, name
+
+
+def _uses(value: Any) -> Iterator[tuple[type, str]]:
+    """Yield the `_departures` of the priors, families and other public objects in a value."""
+    if isinstance(value, list | tuple | dict):
+        for each in value.values() if isinstance(value, dict) else value:
+            if not isinstance(each, str | int | float):
+                yield from _uses(each)
+    elif type(value).__module__.startswith("skmixed."):
+        own = {name: getattr(value, name, each) for name, each in _defaults(type(value)).items()}
+        yield from _departures(type(value), own)
+        yield from _uses(own)
 
 
 def _encode(value: Any) -> Any:
@@ -98,11 +129,14 @@ def _encode(value: Any) -> Any:
     if kind is dict:
         return {_TAG: "dict", "items": [_encode(item) for item in value.items()]}
     if kind in _RECORD_NAMES:
-        names = getattr(kind, "_fields", None) or [f.name for f in dataclasses.fields(value)]
-        fields = {name: _encode(getattr(value, name)) for name in names}
+        fields = {
+            name: _encode(getattr(value, name))
+            for name, default in _defaults(kind).items()
+            if not _is_default(getattr(value, name), default)
+        }
         return {_TAG: "record", "class": _RECORD_NAMES[kind], "fields": fields}
     if kind.__module__.startswith("skmixed._"):
-        raise TypeError(f"A fitted model cannot store a {kind.__name__}: it is not in _RECORDS.")
+        raise TypeError(f"A fitted model cannot store a {kind.__name__}: it is not registered.")
     if kind is np.ndarray and value.dtype == object:
         return {_TAG: "objects", "shape": value.shape, "items": _encode(value.ravel().tolist())}
     if kind.__module__.partition(".")[0] == "pandas":
@@ -159,12 +193,13 @@ def _decode(value: Any) -> Any:
         return value
     if value[_TAG] == "record":
         if value["class"] not in _RECORDS:
-            raise ValueError(
-                f"This saved model holds a {value['class']}, which this release of skmixed lacks. "
-                "Upgrade skmixed to load it."
-            )
+            raise _lacking(f"a {value['class']}")
+        if unknown := sorted(value["fields"].keys() - _defaults(_RECORDS[value["class"]]).keys()):
+            raise _lacking(f"{value['class']}'s {unknown[0]!r}")
         fields = {name: _decode(field) for name, field in value["fields"].items()}
         return _RECORDS[value["class"]](**fields)
+    if value[_TAG] not in _BUILDERS:
+        raise _lacking(f"a value of the kind {value[_TAG]!r}")
     parts = {name: _decode(part) for name, part in value.items() if name != _TAG}
     return _BUILDERS[value[_TAG]](**parts)
 

@@ -7,11 +7,34 @@ import numpy as np
 
 from skmixed._engine.arrays import Bools
 from skmixed._formula.counts import whole
+from skmixed._formula.formula import ParsedFormula, parse_formula
 from skmixed._formula.frame import as_table
 from skmixed._formula.names import columns_read
 from skmixed._formula.response import ValueSpec, read_targets, split_counts
-from skmixed._formula.syntax import Node
-from skmixed._models.mixed.design.outcome import left_name, read_formula
+from skmixed._formula.syntax import Node, label
+
+
+def read_formula(text: Any) -> ParsedFormula:
+    """Parse an estimator's formula; None means every column."""
+    return parse_formula("." if text is None else text)
+
+
+def left_name(formula: ParsedFormula) -> str | None:
+    """Return what the left side calls the outcome."""
+    left = formula.response
+    if left is None:
+        return None
+    counts = split_counts(left)
+    return label(counts[0] if counts else left)
+
+
+def refuse_expression(left: str) -> ValueError:
+    """Return the error for `y` beside a left side that is an expression."""
+    return ValueError(
+        f"y was passed, but the formula's left side {left!r} is an expression, and it is unclear "
+        "whether y is its value or its input. Leave y out, or write a plain name on the left and "
+        "transform y with sklearn.compose.TransformedTargetRegressor."
+    )
 
 
 def response_columns(formulas: Sequence[str | None], X: Any, context: Any = None) -> list[str]:

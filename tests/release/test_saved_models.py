@@ -17,7 +17,7 @@ import pytest
 import skmixed
 from skmixed import families, priors
 from skmixed._core import saving
-from tests.release import public_api
+from tests.release import public_api, save_variants
 from tests.release.save_models import CASES, SAVED, fit, fitted_attributes, results
 
 FILES = sorted(SAVED.glob("*/*.pickle"))
@@ -124,6 +124,40 @@ def test_the_search_for_private_names_finds_them():
     assert {"skmixed._core.saving.load", "skmixed._core.saving.dump"} < found
 
 
+@pytest.mark.parametrize(
+    "path", sorted(SAVED.glob("*/variants/*.json")), ids=lambda p: f"{p.parts[-3]}-{p.stem}"
+)
+def test_a_saved_variant_gives_its_saved_results_and_saves_again(path):
+    model = pickle.loads(path.with_suffix(".pickle").read_bytes())
+    for each in (model, pickle.loads(pickle.dumps(model))):
+        assert_same_results(save_variants.results(path.stem, each), stored(path)["results"], 1e-6)
+
+
+def test_saved_families_and_priors_equal_new_ones():
+    found = pickle.loads((SAVED / "0.1.0/variants/objects.pickle").read_bytes())
+    assert found == save_variants.parameter_objects()
+    assert list(map(repr, found)) == list(map(repr, save_variants.parameter_objects()))
+
+
+def test_the_first_release_s_files_hold_every_kind_of_value_and_every_required_field(monkeypatch):
+    tags, fields, decode = set(), {}, saving._decode
+
+    def watching(value):
+        if type(value) is dict:
+            tags.add(value["__skmixed__"])
+            fields.setdefault(value.get("class"), set()).update(value.get("fields", ()))
+        return decode(value)
+
+    monkeypatch.setattr(saving, "_decode", watching)
+    for path in (SAVED / "0.1.0").rglob("*.pickle"):
+        pickle.loads(path.read_bytes())
+    del fields[None]
+    assert len(tags) == 11 and len(fields) == 22
+    for key, names in fields.items():
+        defaults = saving._defaults(saving._RECORDS[key])
+        assert {name for name in defaults if defaults[name] is saving._REQUIRED} <= names
+
+
 def restored(state):
     model = object.__new__(skmixed.MixedRegressor)
     model.__setstate__(state)
@@ -172,6 +206,47 @@ def test_a_record_from_a_newer_release_is_refused():
     state["fitted"]["_fit"]["class"] = "FutureFit"
     with pytest.raises(ValueError, match=r"FutureFit.*Upgrade"):
         restored(state)
+
+
+@pytest.mark.parametrize("is_dataclass", [True, False])
+def test_a_newer_field_is_refused_only_where_it_is_used(is_dataclass, monkeypatch):
+    class Newer(NamedTuple):
+        r_hat: float
+        ess_bulk: float
+        tails: tuple = ()
+
+    if is_dataclass:
+        tails = ("tails", tuple, dataclasses.field(default_factory=tuple))
+        Newer = dataclasses.make_dataclass("Newer", ["r_hat", "ess_bulk", tails])
+    monkeypatch.setitem(saving._RECORD_NAMES, Newer, "Convergence")
+    assert saving.load(saving.dump({"_": Newer(1.0, 2.0)}, []))["_"] == (1.0, 2.0)
+    with pytest.raises(ValueError, match=r"Convergence's 'tails'.*Upgrade"):
+        saving.load(saving.dump({"_": Newer(1.0, 2.0, (np.ones(2),))}, []))
+
+
+@pytest.mark.parametrize("value", [None, 2.0])
+@pytest.mark.parametrize("place", ["attribute", "parameter", "family"])
+def test_a_newer_setting_is_refused_only_where_it_is_used(place, value, monkeypatch):
+    model = pickle.loads((SAVED / "0.1.0/MixedRegressor.pickle").read_bytes())
+    holder, known = model._spec.families[0] if place == "family" else model, saving._defaults
+    with monkeypatch.context() as later:
+        if place == "attribute":
+            later.setattr(type(holder), "novel", None, raising=False)
+        else:
+            more = {type(holder): {"novel": None}}
+            later.setattr(saving, "_defaults", lambda kind: known(kind) | more.get(kind, {}))
+        vars(holder)["novel"] = value
+        saved = pickle.dumps(model)
+    if value is None:
+        assert pickle.loads(saved).aic_ == model.aic_
+    else:
+        with pytest.raises(ValueError, match=rf"{type(holder).__name__}'s 'novel'.*Upgrade"):
+            pickle.loads(saved)
+
+
+def test_two_records_cannot_share_a_key():
+    with pytest.raises(ValueError, match="already saved under"):
+        saving.register({"MixedFit": dict})
 
 
 def test_a_record_is_not_taken_for_another_of_its_name():

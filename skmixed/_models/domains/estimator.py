@@ -8,6 +8,7 @@ import pandas as pd
 from sklearn.base import RegressorMixin
 
 from skmixed._core import columns as by_column
+from skmixed._core import saving
 from skmixed._core.base import Estimator, SamplerMixin, atomic
 from skmixed._core.coefficients import CoefficientsMixin
 from skmixed._core.printing import Facts, formula_lines
@@ -26,9 +27,12 @@ from skmixed._models.domains.engine.layout import ParameterLayout, make_layout
 from skmixed._models.domains.engine.patterns import in_canonical_order, summarise
 from skmixed._models.domains.methods import DomainMethods
 from skmixed._models.domains.prediction import Persons, mean_effects
+from skmixed._models.domains.records import RECORDS
 
 # The persons' mean effects vary little from draw to draw, so a few draws settle them.
 _EFFECT_DRAWS = 400
+
+saving.register(RECORDS)
 
 
 class DomainNestedRegressor(

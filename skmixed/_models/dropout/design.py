@@ -13,13 +13,14 @@ from skmixed._formula.expressions import check_context
 from skmixed._formula.formula import Term, has_dot, parse_formula
 from skmixed._formula.frame import Table, as_frame
 from skmixed._formula.labels import Labels
+from skmixed._formula.left_sides import left_name, refuse_expression
 from skmixed._formula.messages import listing
 from skmixed._formula.response import read_targets
 from skmixed._formula.response_checks import warn_if_left_out
 from skmixed._formula.terms import TermsSpec, learn_terms, terms_of, variables_of
 from skmixed._formula.transforms import check_size
 from skmixed._models.dropout.visits import Attendance, no_completers, read_attendance, read_visits
-from skmixed._models.mixed.design.outcome import left_name, plan_outcome, refuse_expression
+from skmixed._models.mixed.design.outcome import plan_outcome
 from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed.families import Gaussian
 

@@ -13,6 +13,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skmixed._core import columns as by_column
+from skmixed._core import saving
 from skmixed._core.base import Estimator, atomic
 from skmixed._core.coefficients import CoefficientsMixin
 from skmixed._core.printing import Facts, formula_lines
@@ -28,7 +29,10 @@ from skmixed._models.dropout.engine.bases import CoefficientFit
 from skmixed._models.dropout.engine.hazards import Hazards, fit_hazards, log_completing
 from skmixed._models.dropout.engine.outcome import outcome_model
 from skmixed._models.dropout.engine.weighting import bang_robins, ipw
+from skmixed._models.dropout.records import RECORDS
 from skmixed._models.mixed.univariate import MixedRegressor
+
+saving.register(RECORDS)
 
 
 class DoublyRobustRegressor(CoefficientsMixin, RegressorMixin, Estimator):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import RegressorMixin
 
-from skmixed._core import prior_conflicts
+from skmixed._core import prior_conflicts, saving
 from skmixed._core.base import Estimator, SamplerMixin, atomic
 from skmixed._core.coefficients import CoefficientsMixin
 from skmixed._core.printing import Facts, formula_lines
@@ -27,6 +27,9 @@ from skmixed._models.measurement_error.design.spec import CHEAP, GOLD
 from skmixed._models.measurement_error.engine.sampler import sample_posterior, watched_points
 from skmixed._models.measurement_error.methods import SplineMethods
 from skmixed._models.measurement_error.naive import naive_table, warn_if_against
+from skmixed._models.measurement_error.records import RECORDS
+
+saving.register(RECORDS)
 
 
 class MeasurementErrorSplineRegressor(

@@ -7,10 +7,10 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skmixed._core import columns as by_column
-from skmixed._core import prior_conflicts
+from skmixed._core import prior_conflicts, saving
 from skmixed._core.base import Estimator, SamplerMixin, atomic
 from skmixed._core.coefficients import CoefficientsMixin
-from skmixed._core.printing import Facts, mixed_facts
+from skmixed._core.printing import Facts
 from skmixed._engine.arrays import Bools, Floats
 from skmixed._formula.arguments import check_count
 from skmixed._formula.left_sides import has_response, response_columns
@@ -27,9 +27,14 @@ from skmixed._models.mixed.priors import origins
 from skmixed._models.mixed.priors.conflicts import check_priors
 from skmixed._models.mixed.priors.resolve import default_prior, resolve_priors
 from skmixed._models.mixed.priors.scales import PlainFit
+from skmixed._models.mixed.records import RECORDS
 from skmixed._models.mixed.results import summary as results
+from skmixed._models.mixed.results.facts import mixed_facts
 from skmixed._models.mixed.results.fitted import MixedFit
+from skmixed._models.mixed.results.importances import column_variances
 from skmixed._models.mixed.results.log_prior import log_prior_parts
+
+saving.register(RECORDS)
 
 
 class MixedModel(CoefficientsMixin, CorrelationMixin, Estimator):
@@ -77,7 +82,7 @@ class MixedModel(CoefficientsMixin, CorrelationMixin, Estimator):
         self._spec = spec
         self._fit = self._fit_arrays(problem)
         self._keep_averages(problem)
-        self._column_variances = by_column.mixed_variances(spec, problem, self._fit)
+        self._column_variances = column_variances(spec, problem, self._fit)
         self.n_obs_, self.n_features_in_ = spec.n_obs, spec.n_features
         if spec.feature_names is not None:
             self.feature_names_in_ = np.array(spec.feature_names, dtype=object)

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from skmixed._core.docstrings import documented
-from skmixed._core.scoring import ScoringMixin
 from skmixed._engine.arrays import Floats
+from skmixed._models.mixed.docstrings import documented
 from skmixed._models.mixed.fitting import BayesianModel, LikelihoodModel, MixedModel
 from skmixed._models.mixed.methods import RegressionMixin
+from skmixed._models.mixed.scoring import ScoringMixin
 from skmixed.families import resolve_family
 
 

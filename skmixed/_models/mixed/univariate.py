@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from skmixed._core.docstrings import documented
-from skmixed._core.scoring import ScoringMixin
 from skmixed._engine.arrays import Floats
 from skmixed._formula.arguments import check_flag
+from skmixed._models.mixed.docstrings import documented
 from skmixed._models.mixed.fitting import BayesianModel, LikelihoodModel, MixedModel
 from skmixed._models.mixed.methods import ClassificationMixin, RegressionMixin
+from skmixed._models.mixed.scoring import ScoringMixin
 from skmixed.families import Family, resolve_family
 
 

@@ -12,7 +12,7 @@ from skmixed._formula.fingerprints import row_keys
 from skmixed._formula.formula import ParsedFormula, Term, expand_terms, parse_formula, term_label
 from skmixed._formula.frame import Table, as_table, report_missing
 from skmixed._formula.groups import GroupSpec, learn_groups
-from skmixed._formula.left_sides import has_response
+from skmixed._formula.left_sides import has_response, refuse_expression
 from skmixed._formula.messages import warn
 from skmixed._formula.response import ValueSpec, outcome_names, read_targets
 from skmixed._formula.response_checks import check_ordered_side, warn_if_binary, warn_if_left_out
@@ -29,7 +29,6 @@ from skmixed._models.measurement_error.design.spec import (
     person_sums,
 )
 from skmixed._models.measurement_error.engine.model import Measures
-from skmixed._models.mixed.design.outcome import refuse_expression
 
 _NOT_FOR_CLASSES = (
     "Its curve is no probability, and its intervals do not hold. Use MixedClassifier or "

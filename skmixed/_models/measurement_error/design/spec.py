@@ -12,11 +12,11 @@ from skmixed._formula.fingerprints import fingerprint
 from skmixed._formula.frame import Table
 from skmixed._formula.groups import GroupSpec
 from skmixed._formula.labels import Labels
+from skmixed._formula.left_sides import refuse_expression
 from skmixed._formula.messages import listing
 from skmixed._formula.response import ValueSpec, read_targets
 from skmixed._formula.terms import TermsSpec
 from skmixed._models.measurement_error.engine.model import Measures
-from skmixed._models.mixed.design.outcome import refuse_expression
 
 GOLD, CHEAP = range(2)
 

@@ -18,6 +18,7 @@ from skmixed._formula.frame import (
     report_missing,
 )
 from skmixed._formula.groups import learn_groups
+from skmixed._formula.left_sides import left_name, read_formula, refuse_expression
 from skmixed._formula.messages import listing, warn
 from skmixed._formula.names import check_context
 from skmixed._formula.response import outcome_names, read_targets
@@ -28,10 +29,7 @@ from skmixed._models.mixed.design.outcome import (
     WEIGHTS_ARE_COUNTS,
     OutcomePlan,
     OutcomeRows,
-    left_name,
     plan_outcome,
-    read_formula,
-    refuse_expression,
 )
 from skmixed._models.mixed.design.spec import DesignSpec, FactorSpec, fingerprints
 from skmixed._models.mixed.engine.problem import Problem, is_nested

@@ -9,7 +9,7 @@ import numpy as np
 from skmixed._engine.arrays import Bools, Floats
 from skmixed._engine.limits import MAX_TERMS_PER_FACTOR
 from skmixed._formula.counts import are_proportions, successes_of, whole
-from skmixed._formula.formula import ParsedFormula, Term, parse_formula
+from skmixed._formula.formula import ParsedFormula, Term
 from skmixed._formula.frame import Table
 from skmixed._formula.labels import Labels
 from skmixed._formula.response import (
@@ -112,20 +112,6 @@ class OutcomeRows:
     X: Floats
     Z: list[Floats]
     n_obs: float
-
-
-def read_formula(text: Any) -> ParsedFormula:
-    """Parse an estimator's formula; None means every column."""
-    return parse_formula("." if text is None else text)
-
-
-def refuse_expression(left: str) -> ValueError:
-    """Return the error for `y` beside a left side that is an expression."""
-    return ValueError(
-        f"y was passed, but the formula's left side {left!r} is an expression, and it is unclear "
-        "whether y is its value or its input. Leave y out, or write a plain name on the left and "
-        "transform y with sklearn.compose.TransformedTargetRegressor."
-    )
 
 
 @dataclass
@@ -292,15 +278,6 @@ class OutcomePlan:
             proportions=proportions,
         )
         return OutcomeRows(spec, keep, table, y, size, offset, weights, X, Z, n_obs)
-
-
-def left_name(formula: ParsedFormula) -> str | None:
-    """Return what the left side calls the outcome."""
-    left = formula.response
-    if left is None:
-        return None
-    counts = split_counts(left)
-    return label(counts[0] if counts else left)
 
 
 def plan_outcome(

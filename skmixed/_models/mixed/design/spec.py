@@ -12,11 +12,12 @@ from skmixed._formula.fingerprints import checksum, row_keys
 from skmixed._formula.frame import Table, as_frame, has_names
 from skmixed._formula.groups import GroupSpec
 from skmixed._formula.labels import Labels
+from skmixed._formula.left_sides import refuse_expression
 from skmixed._formula.messages import unknown_column, warn
 from skmixed._formula.response import ValueSpec, read_targets
 from skmixed._formula.syntax import Node, source
 from skmixed._models.mixed.design.exposure import offset_or_zero_exposure
-from skmixed._models.mixed.design.outcome import OutcomeSpec, refuse_expression
+from skmixed._models.mixed.design.outcome import OutcomeSpec
 from skmixed._models.mixed.engine.problem import Factor, Problem
 from skmixed.families import Family
 

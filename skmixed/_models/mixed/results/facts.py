@@ -1,0 +1,31 @@
+"""What a printed mixed model says of its design."""
+
+from typing import Any
+
+from skmixed._core.printing import Facts, formula_lines
+from skmixed._models.mixed.design.spec import DesignSpec
+
+
+def mixed_facts(formula: Any, spec: DesignSpec) -> Facts:
+    """Describe a mixed model's design."""
+    families, several = [], len(spec.parts) > 1
+    for part in spec.parts:
+        family = part.family
+        line = f"{part.name}: " * several + f"{family.name}, {family.link_name} link"
+        if part.size is not None:
+            line += f", {family.size_name} {part.size.expression}"
+        if part.classes is not None:
+            line += f", the event is {part.classes[1]}"
+        families.append(line)
+    groups = ", ".join(f"{each.name} ({each.groups.n_levels:,})" for each in spec.factors)
+    return {
+        "Formula": formula_lines(formula),
+        "Family": families,
+        "Measurements" if several else "Rows": f"{spec.n_obs:,.10g}",
+        "Groups": groups or "none",
+        "Aliased": [
+            f"{prefix}{name} (dropped)"
+            for prefix, part in zip(spec.prefixes, spec.parts, strict=True)
+            for name in part.fixed.dropped
+        ],
+    }
