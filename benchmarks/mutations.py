@@ -24,7 +24,7 @@ FAULTS = {
         "total += (k - j) * math.log(sech)",
         "pass",
     ),
-    "no proposal ratio": (LINEAR, "walker.py", " + numbers[LOG_RATIO]\n", "\n"),
+    "no proposal ratio": (LINEAR, "walker.py", " + state.log_ratio\n", "\n"),
     "no Jacobian of the effects' transport": (
         BINARY,
         "general_kernel.py",

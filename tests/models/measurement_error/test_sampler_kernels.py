@@ -48,7 +48,7 @@ def test_without_responses_the_knots_follow_their_prior(direction):
     counts, fixed = cases.draw_layout(1, 5, rng)
     counts[1] = 0
     measures = Measures(counts, 0 * counts, 0 * counts, fixed)
-    chain = start(priors, measures, rng, [8, 0, 0, 0])
+    chain = start(priors, measures, rng, (8, 0, 0, 0))
     rows = np.zeros((6000, chain.rows.shape[1]))
     chain.run(rows, np.full(len(rows), -1), 6)
     draws = chain.unpack(rows)
@@ -80,7 +80,7 @@ def test_redrawing_the_data_after_each_sweep_returns_the_prior(options):
     for first in range(n_chains):
         draw, layout = expected.take([first]), cases.draw_layout(2, n, rng)
         measures = cases.draw_measures(draw, true_values[first], *layout, rng)
-        chain = start(priors, measures, rng, [4, 2, 4, 5])
+        chain = start(priors, measures, rng, (4, 2, 4, 5))
         place(chain, draw, true_values[first])
         for _ in range(length):
             rows.append(np.zeros_like(chain.rows))

@@ -11,9 +11,8 @@ from scipy import special, stats
 from skmixed._engine.sampling.mixing import mixing
 from skmixed._models.mixed.design.build import build_design
 from skmixed._models.mixed.engine.likelihood.linear import linear_statistics
-from skmixed._models.mixed.engine.sampling import general_kernel, posterior
+from skmixed._models.mixed.engine.sampling import posterior
 from skmixed._models.mixed.engine.sampling.coordinates import unpack_all
-from skmixed._models.mixed.engine.sampling.walker import STALE
 from skmixed._models.mixed.engine.standardise import is_linear, standardise
 from skmixed._models.mixed.priors.resolve import resolve_priors
 from skmixed.families import resolve_family
@@ -112,16 +111,16 @@ def _wishart_uniforms(roots):
 def _keep_every_count(stage, cursor):
     """Make the table of distinct responses the responses themselves, which will change."""
     outcomes, data, _ = stage.responses
-    outcomes[:, [general_kernel.DISTINCT_START, general_kernel.DISTINCT_STOP]] = outcomes[
-        :, [general_kernel.START, general_kernel.STOP]
-    ]
+    # An outcome with no dispersion has no loop for its constant, and so no rows here.
+    outcomes.distinct_start = outcomes.start
+    outcomes.distinct_stop = np.where(outcomes.constant, outcomes.stop, outcomes.start)
     cursor.model = cursor.model._replace(responses=stage.responses._replace(distinct=data))
 
 
 def _replace_response(scaled, stages, cursors, y):
     scaled.problem.y[:] = y
     for stage, cursor in zip(stages, cursors, strict=True):
-        cursor.walker.numbers[STALE] = 1.0
+        cursor.walker.state.stale = True
         if is_linear(scaled.problem):
             stage.set_statistics(cursor.model, *linear_statistics(stage.problem, stage.solver, y))
         else:

@@ -28,7 +28,7 @@ class CoefficientSpace(NamedTuple):
     factor: Floats
     small: Floats  # the system of one predictor's m
     values: Floats
-    slice_state: Floats
+    slice_state: slicing.Slice
 
 
 def coefficient_space(layout: ParameterLayout) -> CoefficientSpace:
@@ -43,7 +43,7 @@ def coefficient_space(layout: ParameterLayout) -> CoefficientSpace:
         factor=np.zeros((n_expanded, n_expanded)),
         small=np.zeros((n_upper + 1, n_upper + 1)),
         values=np.zeros(n_expanded),
-        slice_state=np.zeros(slicing.STATE_SIZE),
+        slice_state=slicing.Slice.new(),
     )
 
 

@@ -14,57 +14,69 @@ import math
 
 import numpy as np
 
-from skmixed._engine.arrays import Floats
+from skmixed._engine.fields import Fields
 from skmixed._engine.jit import inner
 
-STATE_SIZE = 7
-_TRIAL, _START, _WIDTH, _LEFT, _RIGHT, _LEVEL, _PHASE = range(STATE_SIZE)
 _FIRST, _LEFTWARD, _RIGHTWARD, _SHRINKING = range(4)
 # Outcomes have unit variance, so nothing that can be estimated lies outside these logarithms. A
 # chain that starts far below a tight prior would otherwise leap to where its systems are singular.
 _LOWEST, _HIGHEST = -60.0, 18.0
 
 
+class Slice(Fields):
+    """One update under way. All but `level` and `phase` are on the scale of the log variance."""
+
+    trial: float
+    start: float
+    width: float
+    left: float
+    right: float
+    level: float
+    phase: int
+
+
 @inner
-def begin(state: Floats, variance: float, width: float) -> None:
+def begin(state: Slice, variance: float, width: float) -> None:
     """Start an update from the current variance."""
-    state[_TRIAL] = state[_START] = math.log(variance)
-    state[_WIDTH], state[_PHASE] = width, _FIRST
+    state.trial = state.start = math.log(variance)
+    state.width, state.phase = width, _FIRST
 
 
 @inner
-def trial(state: Floats) -> float:
+def trial(state: Slice) -> float:
     """Return the variance at which the density is wanted."""
-    return math.exp(state[_TRIAL])
+    return math.exp(state.trial)
 
 
 @inner
-def finished(state: Floats, log_density: float, rng: np.random.Generator) -> bool:
+def finished(state: Slice, log_density: float, rng: np.random.Generator) -> bool:
     """Take the log density of the trial variance; accept it, or choose the next trial."""
-    x, width, phase = state[_TRIAL], state[_WIDTH], state[_PHASE]
+    x, width, phase = state.trial, state.width, state.phase
     height = log_density + x
     if phase == _FIRST:
         if not math.isfinite(height):
             return True
-        state[_LEVEL] = height + math.log(1.0 - rng.random())
-        state[_TRIAL] = state[_LEFT] = x - width * rng.random()
-        state[_RIGHT], state[_PHASE] = state[_LEFT] + width, _LEFTWARD
+        state.level = height + math.log(1.0 - rng.random())
+        state.trial = state.left = x - width * rng.random()
+        state.right, state.phase = state.left + width, _LEFTWARD
         return False
-    inside = height >= state[_LEVEL] and _LOWEST < x < _HIGHEST
+    inside = height >= state.level and _LOWEST < x < _HIGHEST
     if phase == _LEFTWARD:
         if inside:
-            state[_TRIAL] = state[_LEFT] = x - width
+            state.trial = state.left = x - width
         else:
-            state[_TRIAL], state[_PHASE] = state[_RIGHT], _RIGHTWARD
+            state.trial, state.phase = state.right, _RIGHTWARD
         return False
     if phase == _RIGHTWARD:
         if inside:
-            state[_TRIAL] = state[_RIGHT] = x + width
+            state.trial = state.right = x + width
             return False
-        state[_PHASE] = _SHRINKING
-    elif inside or x == state[_START]:
+        state.phase = _SHRINKING
+    elif inside or x == state.start:
         return True
+    elif x < state.start:
+        state.left = x
     else:
-        state[_LEFT if x < state[_START] else _RIGHT] = x
-    state[_TRIAL] = state[_LEFT] + (state[_RIGHT] - state[_LEFT]) * rng.random()
+        state.right = x
+    state.trial = state.left + (state.right - state.left) * rng.random()
     return False

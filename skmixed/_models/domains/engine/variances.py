@@ -36,7 +36,7 @@ class VarianceSpace(NamedTuple):
     noise: Floats  # (patterns,): t
     squares: Floats  # (patterns,): a'Ea
     counts: Floats  # (patterns,): n, or 0 where the component is not seen
-    slice_state: Floats
+    slice_state: slicing.Slice
 
 
 def variance_space(layout: ParameterLayout, n_patterns: int) -> VarianceSpace:
@@ -52,7 +52,7 @@ def variance_space(layout: ParameterLayout, n_patterns: int) -> VarianceSpace:
         noise=np.zeros(n_patterns),
         squares=np.zeros(n_patterns),
         counts=np.zeros(n_patterns),
-        slice_state=np.zeros(slicing.STATE_SIZE),
+        slice_state=slicing.Slice.new(),
     )
 
 

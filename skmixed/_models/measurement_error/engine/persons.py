@@ -17,24 +17,27 @@ from scipy import special
 
 from skmixed._engine import elementary
 from skmixed._engine.arrays import Floats, Ints, floats, ints
-from skmixed._engine.jit import inner, kernel
-from skmixed._engine.small_matrices import cholesky, solve_lower, solve_upper
+from skmixed._engine.jit import kernel
+from skmixed._models.measurement_error.engine.blocks import (
+    MAX_BLOCKS,
+    Quantity,
+    Work,
+    choose_sites,
+    condition,
+    condition_on_sites,
+    load_draw,
+    marginal,
+    place,
+)
 from skmixed._models.measurement_error.engine.model import Measures, SplineDraws
 from skmixed._models.measurement_error.engine.sites import (
-    LINEAR,
-    OFFSET,
-    PRECISION,
-    SHARE,
     Sites,
     add_log_sites,
     fit_sites,
     lay_chords,
 )
-from skmixed._models.measurement_error.engine.spline import ZERO, build_basis, combine, evaluate
+from skmixed._models.measurement_error.engine.spline import ZERO, evaluate
 
-_MAX_BLOCKS = 512
-# This share of the points is spread evenly over the blocks: a light, distant mode can set the sd.
-_EVEN_SHARE = 0.125
 # Chords stay within this many error sds of the curve, and closer for a person with many replicates.
 _CHORD_ERROR = 0.05
 _MANY_REPLICATES = 25.0
@@ -62,179 +65,13 @@ class InferredPersons(NamedTuple):
     picks: Floats
 
 
-class _Work(NamedTuple):
-    basis: Floats
-    curves: Floats
-    tolerances: Floats
-    choices: Ints
-    inverse: Floats
-    precisions: Floats
-    pulls: Floats
-    constants: Floats
-    chols: Floats
-    scores: Floats
-    shares: Floats
-    masses: Floats
-    corrections: Floats
-    person: Floats
-    points: Floats
-    weights: Floats
-
-
-# The rows of `_Work.person`: the gold standard's normal factor, the cheap measure's likelihood, and
-# the factor of the block in hand. Block 0 has the gold standard's alone.
-_GOLD_PRECISION, _GOLD_LINEAR, _WEIGHT, _TARGET, _PRECISION, _LINEAR, _SPARE = range(7)
-
-
-@inner
-def _load_draw(draws: SplineDraws, s: int, work: _Work) -> None:
-    """Tabulate draw s's curves, and put its components in information form."""
-    n_quantities, inverse = draws.n_knots.shape[1], work.inverse
-    for q in range(n_quantities):
-        build_basis(draws.edges[s, q], draws.n_knots[s, q], work.basis)
-        combine(draws.n_knots[s, q], draws.slopes[s, q], ZERO, work.basis, work.curves[q])
-        work.tolerances[q] = np.nan
-    for h in range(len(work.constants)):
-        root, mean = draws.roots[s, h], draws.means[s, h]
-        constant = math.log(draws.weights[s, h])
-        for a in range(n_quantities):
-            for b in range(n_quantities):
-                inverse[a, b] = a == b
-            solve_lower(root, inverse[a], n_quantities)
-            solve_upper(root, inverse[a], n_quantities)
-            work.pulls[h, a] = 0.0
-            for b in range(n_quantities):
-                work.precisions[h, a, b] = inverse[a, b]
-                work.pulls[h, a] += inverse[a, b] * mean[b]
-            constant -= math.log(root[a, a]) + 0.5 * work.pulls[h, a] * mean[a]
-        work.constants[h] = constant
-
-
-@inner
-def _condition(work: _Work, block: int) -> float:
-    """Multiply the mixture by the block's normal factor; return the log of the product's mass."""
-    n_components, k = work.pulls.shape
-    shares, top, total = work.shares[block], -np.inf, 0.0
-    for h in range(n_components):
-        chol, score = work.chols[block, h], work.scores[block, h]
-        for a in range(k):
-            score[a] = work.pulls[h, a] + work.person[_LINEAR, a]
-            for b in range(a + 1):
-                chol[a, b] = work.precisions[h, a, b]
-            chol[a, a] += work.person[_PRECISION, a]
-        shares[h] = -np.inf
-        if cholesky(chol, k):
-            solve_lower(chol, score, k)
-            square, determinant = 0.0, 1.0
-            for a in range(k):
-                square += score[a] * score[a]
-                determinant *= chol[a, a]
-            shares[h] = work.constants[h] + 0.5 * square - math.log(determinant)
-        top = max(top, shares[h])
-    for h in range(n_components):
-        shares[h] = math.exp(shares[h] - top)
-        total += shares[h]
-    for h in range(n_components):
-        shares[h] /= total
-    return top + math.log(total)
-
-
-@inner
-def _marginal(work: _Work, q: int) -> tuple[float, float]:
-    """Return the mean and variance of quantity q in block 0."""
-    k, unit = work.pulls.shape[1], work.person[_SPARE]
-    mean = square = variance = 0.0
-    for h in range(len(work.constants)):
-        share = work.shares[0, h]
-        if share > 0.0:
-            for a in range(k):
-                unit[a] = a == q
-            solve_lower(work.chols[0, h], unit, k)
-            own = 0.0
-            for a in range(k):
-                own += unit[a] * work.scores[0, h, a]
-                variance += share * unit[a] * unit[a]
-            mean += share * own
-            square += share * own * own
-    return mean, variance + max(square - mean * mean, 0.0)
-
-
-@inner
-def _choose_sites(work: _Work, sites: Sites, uniform: float) -> tuple[int, float]:
-    """Set the range of each quantity's sites that the blocks run through.
-
-    That is all of them, unless the blocks would be too many. Then some quantities get one site,
-    drawn by its share. Return the number of blocks and the log of that draw's probability.
-    """
-    n_blocks, log_chance = 1, 0.0
-    for q in range(len(sites.n_sites)):
-        first, count, table = 0, sites.n_sites[q], sites.table[q]
-        if n_blocks * count > _MAX_BLOCKS:
-            while first < count - 1 and uniform >= table[first, SHARE]:
-                uniform -= table[first, SHARE]
-                first += 1
-            uniform /= table[first, SHARE]
-            log_chance += math.log(table[first, SHARE])
-            count = 1
-        work.choices[0, q], work.choices[1, q] = first, count
-        n_blocks *= count
-    return n_blocks, log_chance
-
-
-@inner
-def _condition_on_sites(work: _Work, sites: Sites, n_blocks: int, share: float) -> float:
-    """Fill in blocks 1 onwards, and divide `share` among them; return the log of their mass."""
-    person, masses, top, total = work.person, work.masses, -np.inf, 0.0
-    for block in range(1, n_blocks + 1):
-        rest, offset = block - 1, 0.0
-        for q in range(person.shape[1]):
-            site = sites.table[q, work.choices[0, q] + rest % work.choices[1, q]]
-            rest //= work.choices[1, q]
-            person[_PRECISION, q] = person[_GOLD_PRECISION, q] + site[PRECISION]
-            person[_LINEAR, q] = person[_GOLD_LINEAR, q] + site[LINEAR]
-            offset += site[OFFSET]
-        masses[block] = offset + _condition(work, block)
-        top = max(top, masses[block])
-    for block in range(1, n_blocks + 1):
-        masses[block] = math.exp(masses[block] - top)
-        total += masses[block]
-    for block in range(1, n_blocks + 1):
-        fair = masses[block] / total
-        given = fair + _EVEN_SHARE * (1.0 / n_blocks - fair)
-        masses[block], work.corrections[block] = share * given, math.log(fair / given)
-    return top + math.log(total)
-
-
-@inner
-def _place(work: _Work, n_blocks: int, table: Floats) -> None:
-    """Turn a uniform and Q normals for each point into a draw from blocks 0 to `n_blocks`.
-
-    A point's log weight starts at the correction for its block's share of the points.
-    """
-    (n_components, k), point = work.pulls.shape, work.person[_SPARE]
-    block, h, reached = 0, 0, work.masses[0] * work.shares[0, 0]
-    for m in range(len(table)):
-        # The uniforms come sorted.
-        while reached <= table[m, 0] and (block < n_blocks or h < n_components - 1):
-            h += 1
-            if h == n_components:
-                block, h = block + 1, 0
-            reached += work.masses[block] * work.shares[block, h]
-        for a in range(k):
-            point[a] = work.scores[block, h, a] + table[m, 1 + a]
-        solve_upper(work.chols[block, h], point, k)
-        for a in range(k):
-            work.points[0, a, m] = point[a]
-        work.weights[0, m] = work.corrections[block]
-
-
 @kernel
 def _infer(
     draws: SplineDraws,
     measures: Measures,
     table: Floats,
     chosen: Ints,
-    work: _Work,
+    work: Work,
     sites: Sites,
     out: InferredPersons,
 ) -> None:
@@ -246,7 +83,7 @@ def _infer(
         (work.points[0], work.points[1], work.points[2]),
     )
     for s in range(len(chosen)):
-        _load_draw(draws, s, work)
+        load_draw(draws, s, work)
         for i in range(counts.shape[2]):
             total, has_cheap, is_exact = 0.0, False, True
             for q in range(n_quantities):
@@ -255,19 +92,20 @@ def _infer(
                     if count > 0.0:
                         total -= count * (math.log(sd) + 0.5 * _LOG_2PI)
                         total -= 0.5 * squares[measure, q, i] / (sd * sd)
-                    person[_WEIGHT if measure else _GOLD_PRECISION, q] = count / (sd * sd)
-                person[_PRECISION, q] = person[_GOLD_PRECISION, q]
-                person[_LINEAR, q] = person[_GOLD_LINEAR, q] = (
-                    person[_PRECISION, q] * means[0, q, i]
-                )
-                total -= 0.5 * person[_LINEAR, q] * means[0, q, i]
-                person[_TARGET, q] = means[1, q, i]
+                    if measure:
+                        person[q].weight = count / (sd * sd)
+                    else:
+                        person[q].gold_precision = count / (sd * sd)
+                person[q].precision = person[q].gold_precision
+                person[q].linear = person[q].gold_linear = person[q].precision * means[0, q, i]
+                total -= 0.5 * person[q].linear * means[0, q, i]
+                person[q].target = means[1, q, i]
                 for c in range(fixed.shape[1]):
-                    person[_TARGET, q] -= draws.coef[s, q, c] * fixed[q, c, i]
+                    person[q].target -= draws.coef[s, q, c] * fixed[q, c, i]
                 has_cheap |= counts[1, q, i] > 0.0
-            plain = sited = _condition(work, ZERO)
+            plain = sited = condition(work, ZERO)
             for q in range(n_quantities):
-                weight, target, rise = person[_WEIGHT, q], person[_TARGET, q], draws.slopes[s, q, 0]
+                weight, target, rise = person[q].weight, person[q].target, draws.slopes[s, q, 0]
                 edges, k = draws.edges[s, q], draws.n_knots[s, q]
                 if weight > 0.0 and k + work.curves.shape[2] > 2:
                     tolerance = _CHORD_ERROR * min(
@@ -278,27 +116,27 @@ def _infer(
                         sites.n_chords[q] = lay_chords(
                             edges, k, work.curves[q], tolerance, sites.chords[q]
                         )
-                    mean, variance = _marginal(work, q)
+                    mean, variance = marginal(work, q)
                     fit_sites(sites, q, mean, variance, weight, target)
                     is_exact = False
                 else:
                     site, sites.n_sites[q] = sites.table[q, 0], 1
-                    site[OFFSET], site[LINEAR] = 0.0, weight * rise * target
-                    site[PRECISION] = weight * rise * rise
+                    site.offset, site.linear = 0.0, weight * rise * target
+                    site.precision = weight * rise * rise
             numbers = table[chosen[s, min(i, chosen.shape[1] - 1)]]
             n_blocks, defensive = ZERO, 1.0
             if has_cheap:
                 defensive = 0.0 if is_exact else _DEFENSIVE_SHARE
-                n_blocks, log_chance = _choose_sites(work, sites, numbers[-1, -1])
-                sited = _condition_on_sites(work, sites, n_blocks, 1.0 - defensive) - log_chance
+                n_blocks, log_chance = choose_sites(work, sites, numbers[-1, -1])
+                sited = condition_on_sites(work, sites, n_blocks, 1.0 - defensive) - log_chance
             work.masses[0] = defensive
-            _place(work, n_blocks, numbers)
+            place(work, n_blocks, numbers)
             for m in range(n_points):
                 weights[1, m] = plain - sited
             for q in range(n_quantities):
                 edges, k = draws.edges[s, q], draws.n_knots[s, q]
                 evaluate(edges, k, work.curves[q], x[q], value[q], slope[q])
-                weight, target = person[_WEIGHT, q], person[_TARGET, q]
+                weight, target = person[q].weight, person[q].target
                 for m in range(n_points):
                     weights[0, m] -= 0.5 * weight * (target - value[q, m]) ** 2
                 if weight > 0.0:
@@ -375,7 +213,7 @@ def infer(
     n_draws, n_components, n_quantities = draws.means.shape
     n, degree, n_pieces = measures.counts.shape[2], draws.degree, draws.edges.shape[2] + 1
     mixed = (n_components, n_quantities, n_quantities)
-    work = _Work(
+    work = Work(
         basis=np.zeros((n_pieces, draws.slopes.shape[2], degree + 1)),
         curves=np.zeros((n_quantities, n_pieces, degree + 1)),
         tolerances=np.zeros(n_quantities),
@@ -384,12 +222,13 @@ def infer(
         precisions=np.zeros(mixed),
         pulls=np.zeros(mixed[:2]),
         constants=np.zeros(n_components),
-        chols=np.zeros((1 + _MAX_BLOCKS, *mixed)),
-        scores=np.zeros((1 + _MAX_BLOCKS, *mixed[:2])),
-        shares=np.zeros((1 + _MAX_BLOCKS, n_components)),
-        masses=np.zeros(1 + _MAX_BLOCKS),
-        corrections=np.zeros(1 + _MAX_BLOCKS),
-        person=np.zeros((7, n_quantities)),
+        chols=np.zeros((1 + MAX_BLOCKS, *mixed)),
+        scores=np.zeros((1 + MAX_BLOCKS, *mixed[:2])),
+        shares=np.zeros((1 + MAX_BLOCKS, n_components)),
+        masses=np.zeros(1 + MAX_BLOCKS),
+        corrections=np.zeros(1 + MAX_BLOCKS),
+        person=Quantity.table(n_quantities),
+        spare=np.zeros(n_quantities),
         points=np.zeros((3, n_quantities, n_points)),
         weights=np.zeros((4, n_points)),
     )

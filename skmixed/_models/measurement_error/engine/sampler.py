@@ -63,11 +63,11 @@ def make_plan(measures: Measures, priors: SplinePriors) -> sweep.Plan:
     columns[np.arange(n_quantities), priors.n_fixed] = cheap * _signs(priors)[:, None]
     totals = np.stack([counts.sum(axis=2), measures.squares.sum(axis=2)], axis=2)
     spare = (counts[0] - 1).clip(0).sum(axis=1), (counts[1] - 1).clip(0).sum(axis=1)
-    repeats = np.zeros((n_quantities, 4), np.int64)
-    repeats[:, sweep.KNOT_MOVES] = 8 if priors.max_knots else 1
+    repeats = sweep.Repeats.table(n_quantities)
+    repeats.knot_moves = 8 if priors.max_knots else 1
     # Replicates fix a variance whatever the true values are.
-    repeats[:, sweep.VARIANCE_MOVES] = 2 * (np.minimum(*spare) < n / 4)
-    repeats[:, sweep.STEPS], repeats[:, sweep.SLIDES] = 4, 5
+    repeats.variance_moves = 2 * (np.minimum(*spare) < n / 4)
+    repeats.steps, repeats.slides = 4, 5
     anchors = np.stack([gold, gold**2, np.ones_like(gold), np.ones_like(gold)])
     return sweep.Plan(
         counts, floats(gold), columns, totals, repeats, anchors, np.ones(n_quantities)
@@ -236,8 +236,8 @@ def _retune(plan: sweep.Plan, chains: list[SplineChain], trace: Floats) -> None:
     gold, cheap = np.median(trace[..., : 2 * len(plan.gains)], axis=(0, 1)).reshape(2, -1, 1) ** 2
     # What the cheap measure says of a true value, over what all else says.
     stiffness = plan.counts[1] / cheap * plan.anchors[3] / (plan.counts[0] / gold + 1.0)
-    drags = (stiffness.mean(axis=1) > 1.5) | (plan.repeats[:, sweep.VARIANCE_MOVES] > 0)
-    plan.repeats[:, sweep.STEPS], plan.repeats[:, sweep.SLIDES] = 4 * drags, 5 * drags
+    drags = (stiffness.mean(axis=1) > 1.5) | (plan.repeats.variance_moves > 0)
+    plan.repeats.steps, plan.repeats.slides = 4 * drags, 5 * drags
 
 
 def _has_mixed(draws: Floats) -> bool:

@@ -7,12 +7,13 @@ exp(offset + linear x - precision x^2 / 2) that gives the prior the run's mass, 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skmixed._engine import elementary
 from skmixed._engine.arrays import Floats, Ints
+from skmixed._engine.fields import Fields
 from skmixed._engine.jit import inner
 from skmixed._models.measurement_error.engine.spline import ZERO, evaluate
 
@@ -26,8 +27,14 @@ _MISFIT = 0.2
 # A site is wider than its run, which keeps the weights in its tails small.
 _SHARPNESS = 0.65
 
-# The columns of `Sites.table`. A share is the site's part of the quantity's posterior.
-OFFSET, LINEAR, PRECISION, SHARE = range(4)
+
+class Site(Fields):
+    """The function exp(offset + linear x - precision x^2 / 2), and its share of the posterior."""
+
+    offset: float
+    linear: float
+    precision: float
+    share: float
 
 
 class Sites(NamedTuple):
@@ -35,7 +42,7 @@ class Sites(NamedTuple):
 
     Attributes
     ----------
-    table : ndarray of shape (Q, most sites, 4)
+    table : table of Site, of shape (Q, most sites)
     chords : ndarray of shape (Q, 5, most chords)
         A point x on each chord, the curve there, the chord's slope, and its two ends less x. The
         first and last chords are the curve's straight ends.
@@ -46,7 +53,7 @@ class Sites(NamedTuple):
         The nodes' x, width, log density, and mass relative to their mode's peak.
     """
 
-    table: Floats
+    table: Any
     chords: Floats
     n_sites: Ints
     n_chords: Ints
@@ -58,7 +65,7 @@ class Sites(NamedTuple):
         """Allocate for curves of at most `n_pieces` pieces."""
         most = _MAX_CHORDS + n_pieces
         return cls(
-            table=np.zeros((n_quantities, _MAX_SITES, 4)),
+            table=Site.table(n_quantities, _MAX_SITES),
             chords=np.zeros((n_quantities, 5, most)),
             n_sites=np.zeros(n_quantities, np.int64),
             n_chords=np.zeros(n_quantities, np.int64),
@@ -192,23 +199,23 @@ def fit_sites(
                 end -= 1
         precision = max(_SHARPNESS / spread, 1.0 / variance)
         site = table[n_sites]
-        site[OFFSET] = top + math.log(mass * math.sqrt(precision)) - 0.5 * precision * centre**2
-        site[LINEAR] = precision * centre - mean / variance
-        site[PRECISION] = precision - 1.0 / variance
-        site[SHARE] = mass * math.exp(top)
-        total += site[SHARE]
+        site.offset = top + math.log(mass * math.sqrt(precision)) - 0.5 * precision * centre**2
+        site.linear = precision * centre - mean / variance
+        site.precision = precision - 1.0 / variance
+        site.share = mass * math.exp(top)
+        total += site.share
         start, n_sites = end, n_sites + 1
     for j in range(n_sites):
-        table[j, SHARE] /= total
+        table[j].share /= total
     sites.n_sites[q] = n_sites
 
 
 @inner
-def add_log_sites(table: Floats, x: Floats, spare: Floats, out: Floats) -> None:
+def add_log_sites(table: Any, x: Floats, spare: Floats, out: Floats) -> None:
     """Add the log of the sum of some sites at each x to `out`; `spare` has two rows like it."""
     top, total = spare[0], spare[1]
     for j in range(len(table)):
-        offset, linear, half = table[j, OFFSET], table[j, LINEAR], 0.5 * table[j, PRECISION]
+        offset, linear, half = table[j].offset, table[j].linear, 0.5 * table[j].precision
         if j == 0:
             for m in range(len(x)):
                 top[m], total[m] = offset + x[m] * (linear - half * x[m]), 1.0

@@ -1,10 +1,11 @@
 """One sweep of the sampler: the mixture, then each quantity's true values, variances and curve."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skmixed._engine.arrays import Floats, Ints
+from skmixed._engine.fields import Fields
 from skmixed._engine.jit import inner, kernel
 from skmixed._models.measurement_error.engine.knots import CurvePrior, KnotWork, update_curve
 from skmixed._models.measurement_error.engine.latent import (
@@ -23,10 +24,17 @@ from skmixed._models.measurement_error.engine.model import SplinePriors
 from skmixed._models.measurement_error.engine.spline import ZERO, build_basis, combine, copy
 from skmixed._models.measurement_error.engine.warp import WarpWork, warp_curve
 
-# The columns of `Plan.repeats`.
-KNOT_MOVES, VARIANCE_MOVES, STEPS, SLIDES = range(4)
 # With more knots than this, sliding them does the work of the coefficient steps.
 _FEW_KNOTS = 2
+
+
+class Repeats(Fields):
+    """How often a sweep repeats each move on one quantity."""
+
+    knot_moves: int
+    variance_moves: int
+    steps: int
+    slides: int
 
 
 class Plan(NamedTuple):
@@ -41,8 +49,7 @@ class Plan(NamedTuple):
         The fixed columns, followed directly by the cheap means.
     totals : ndarray of shape (2, Q, 2)
         Each measure's number of values, and its sum of squares within persons.
-    repeats : ndarray of shape (Q, 4)
-        How often a sweep repeats each move.
+    repeats : table of Repeats, of shape (Q,)
     anchors : ndarray of shape (4, Q, n)
         Each person's typical x, x^2, s'(x) and s'(x)^2, which only shape proposals.
     gains : ndarray of shape (Q,)
@@ -53,7 +60,7 @@ class Plan(NamedTuple):
     gold: Floats
     columns: Floats
     totals: Floats
-    repeats: Ints
+    repeats: Any
     anchors: Floats
     gains: Floats
 
@@ -180,7 +187,7 @@ def advance(
                     rng,
                 )
                 sds[measure, q] = root[0, 0]
-            if repeats[VARIANCE_MOVES] > 0:
+            if repeats.variance_moves > 0:
                 carry_variances(
                     given,
                     table,
@@ -192,14 +199,14 @@ def advance(
                     curve,
                     x,
                     sds,
-                    repeats[VARIANCE_MOVES],
+                    repeats.variance_moves,
                     scratch,
                     rng,
                 )
 
             cheap = sds[1, q] ** 2
-            n_steps = repeats[STEPS] if k <= _FEW_KNOTS else 0
-            n_slides = repeats[SLIDES] if k > 0 else 0
+            n_steps = repeats.steps if k <= _FEW_KNOTS else 0
+            n_slides = repeats.slides if k > 0 else 0
             if n_steps + n_slides > 0:
                 set_base(given, sds[0, q] ** 2)
                 for i in range(n):
@@ -240,7 +247,7 @@ def advance(
                 weighted[0, i] = given.n_cheap[i] / cheap
             _weigh(columns, n_fixed, weighted)
             state.n_knots[q] = update_curve(
-                prior, knot_work, x, columns, weighted, edges, k, coef, repeats[KNOT_MOVES], rng
+                prior, knot_work, x, columns, weighted, edges, k, coef, repeats.knot_moves, rng
             )
         if (sweep + 1) % thin == 0:
             row = sweep // thin

@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from skmixed._engine.arrays import Floats, Ints, floats
 from skmixed._engine.optimiser import minimise
 from skmixed._models.mixed.engine.sampling import walker as moves
-from skmixed._models.mixed.engine.sampling.walker import Walker
+from skmixed._models.mixed.engine.sampling.walker import Walker, WalkerState
 
 _DIFFERENCE = 0.01
 _MAX_START_SD = 1.5
@@ -146,16 +146,12 @@ def refit(trace: Floats, old: Peaks) -> Peaks:
 
 def new_walker(peaks: Peaks, k: int, n_terms: int, phi: Floats, w: Floats) -> Walker:
     """Return a walker at peak k's w, which its first move will evaluate."""
-    points, numbers = np.zeros((moves.N_POINTS, len(w))), np.zeros(moves.N_NUMBERS)
-    fit, numbers[moves.PEAK] = peaks.fits[k], k
-    points[moves.W] = w
-    points[moves.X] = fit.shape[moves.CENTRE] + fit.shape[moves.SLOPE] * (fit.chol @ w)
-    numbers[[moves.STALE, moves.FRESH_SHARE, moves.STEP]] = 1.0, 0.4, 0.7
+    fit, state = peaks.fits[k], WalkerState.new(peak=k, stale=True, fresh_share=0.4, step=0.7)
+    x = fit.centre + fit.shape[moves.SLOPE] * (fit.chol @ w)
+    points = dict(zip(("w", "x", "new_w", "new_x", "z"), floats([w, x, w, x, w]), strict=True))
     roots = np.tile(np.eye(n_terms + 1), (2, 1, 1))
     phis, work = np.tile(phi, (2, 1)), np.zeros((n_terms, n_terms))
-    return Walker(
-        **peaks.arrays(), points=points, numbers=numbers, roots=roots, phis=phis, work=work
-    )
+    return Walker(**peaks.arrays(), **points, state=state, roots=roots, phis=phis, work=work)
 
 
 def scattered_start(
@@ -172,14 +168,13 @@ def scattered_start(
 
 def retune(walkers: Sequence[Walker], peaks: Peaks) -> list[Walker]:
     """Give the walkers new maps, and the step and mix of moves that their records suggest."""
-    numbers = np.array([walker.numbers for walker in walkers])
-    accepted = numbers[:, moves.FRESH_ACCEPTED].sum() / max(numbers[:, moves.FRESH_TRIED].sum(), 1)
-    for walker in walkers:
-        fit = peaks.fits[int(walker.numbers[moves.PEAK])]
-        walker.points[moves.W] = fit.whiten(walker.points[moves.X])
-        walker.numbers[[moves.FRESH_TRIED, moves.FRESH_ACCEPTED, moves.STEPS_TUNED]] = 0.0
-        walker.numbers[moves.FRESH_SHARE] = min(max(2.5 * accepted - 0.3, 0.05), 0.9)
-        walker.numbers[moves.STEP] = np.exp(np.log(numbers[:, moves.STEP]).mean())
-        walker.numbers[moves.STALE] = 1.0
+    states = [walker.state for walker in walkers]
+    tried, accepted = np.sum([(each.fresh_tried, each.fresh_accepted) for each in states], axis=0)
+    share = min(max(2.5 * (accepted / max(tried, 1)) - 0.3, 0.05), 0.9)
+    step = np.exp(np.log([each.step for each in states]).mean())
+    for walker, state in zip(walkers, states, strict=True):
+        walker.w[:] = peaks.fits[state.peak].whiten(walker.x)
+        state.fresh_tried = state.fresh_accepted = state.steps_tuned = 0.0
+        state.fresh_share, state.step, state.stale = share, step, True
     arrays = peaks.arrays()
     return [walker._replace(**arrays) for walker in walkers]

@@ -19,11 +19,9 @@ from skmixed._models.mixed.engine.likelihood.degeneracy import two_sided_levels
 from skmixed._models.mixed.engine.likelihood.mode import Likelihood, Mode, ModeFinder
 from skmixed._models.mixed.engine.sampling import general_kernel as k
 from skmixed._models.mixed.engine.sampling.coordinates import unpack_all
-from skmixed._models.mixed.engine.sampling.general_kernel import General, Responses, Stretches
 from skmixed._models.mixed.engine.sampling.peaks import Conflict, Surface
 from skmixed._models.mixed.engine.sampling.record import Record
 from skmixed._models.mixed.engine.sampling.stage import Cursor, Stage
-from skmixed._models.mixed.engine.sampling.walker import X
 
 # An sd gets a stretching move when at least this share of its levels is one-sided.
 _ONE_SIDED = 0.1
@@ -37,28 +35,28 @@ class GeneralStage(Stage):
         return ModeFinder(Likelihood(self.problem), self.solver, self.coef_prior)
 
     @cached_property
-    def responses(self) -> Responses:
+    def responses(self) -> k.Responses:
         """The responses as the kernel takes them."""
         problem, moving = self.problem, self.space.dispersions[:, 0]
-        outcomes = np.zeros((len(problem.families), k.PART + 1), dtype=np.int64)
-        outcomes[:, k.TERMS] = addresses(problem.families)
-        outcomes[:, k.START], outcomes[:, k.STOP] = problem.starts[:-1], problem.starts[1:]
+        outcomes = k.OutcomeRows.table(len(problem.families))
+        outcomes.terms = addresses(problem.families)
+        outcomes.start, outcomes.stop = problem.starts[:-1], problem.starts[1:]
         scales = having(problem.families, "scales_with_dispersion")
-        outcomes[:, k.PART] = np.cumsum(scales) * scales
+        outcomes.part = np.cumsum(scales) * scales
         distinct, count = [np.zeros((3, 0))], 0
         for j in moving:
             rows, loops = problem.rows[j], problem.families[j].loops
-            outcomes[j, k.CONSTANT], y = loops.constant, problem.y[rows]
+            outcomes.constant[j], y = loops.constant, problem.y[rows]
             if not loops.constant_ties_y_to_phi:
                 y = np.full(len(y), y[0])
             pairs, inverse = np.unique(problem.size[rows] + 1j * y, return_inverse=True)
             distinct.append(
                 np.array([pairs.imag, pairs.real, np.bincount(inverse, problem.weight[rows])])
             )
-            outcomes[j, [k.DISTINCT_START, k.DISTINCT_STOP]] = count, count + len(pairs)
+            outcomes.distinct_start[j], outcomes.distinct_stop[j] = count, count + len(pairs)
             count += len(pairs)
         data = floats([problem.y, problem.size, problem.weight])
-        return Responses(outcomes, data, floats(np.hstack(distinct)))
+        return k.Responses(outcomes, data, floats(np.hstack(distinct)))
 
     @cached_property
     def _stretches(self) -> tuple[Ints, Bools]:
@@ -133,7 +131,7 @@ class GeneralStage(Stage):
         roots, phis, _ = unpack_all(self.space, self.fit.centre[None], phi)
         mode = self._sure_mode(roots[0], phis[0])
         scale = np.ones(len(offset))
-        for j in np.flatnonzero(self.responses.outcomes[:, k.PART]):
+        for j in np.flatnonzero(self.responses.outcomes.part):
             scale[self.problem.rows[j]] = phis[0, j]
         self._set_working_model(scale * mode.terms[CURVATURE], scale * mode.terms[SCORE], mode.eta)
         return self.solver.apply_root(mode.vector), phis[0]
@@ -144,7 +142,7 @@ class GeneralStage(Stage):
         weight = np.maximum(curvature, 1e-3 * np.abs(curvature) + 1e-12 * np.abs(curvature).mean())
         weight = np.maximum(weight, self._edge_weights(eta))
         outcomes = self.responses.outcomes
-        part = np.repeat(outcomes[:, k.PART], outcomes[:, k.STOP] - outcomes[:, k.START])
+        part = np.repeat(outcomes.part, outcomes.stop - outcomes.start)
         masks = part == np.arange(part.max() + 1)[:, None]
         self._weights, self._responses = masks * weight, masks * (weight * eta + score)
         self._parts = np.empty((len(masks), len(self.solver.flat)))
@@ -175,19 +173,19 @@ class GeneralStage(Stage):
         """Start a chain at a scattered x, with its effects scattered about their mode there."""
         walker = self._scattered_walker(partial(self._log_posteriors, phi), phi, rng)
         solver, n = self.solver, len(self._offset)
-        roots, phis, _ = unpack_all(self.space, walker.points[X][None], phi)
+        roots, phis, _ = unpack_all(self.space, walker.x[None], phi)
         mode = self._sure_mode(roots[0], phis[0])
         noise = solver.backward(rng.standard_normal(solver.size))
-        vectors, numbers = np.zeros((k.N_VECTORS, solver.size)), np.zeros(k.N_NUMBERS)
+        vectors = k.Vectors(*np.zeros((3, 2, solver.size)), *np.zeros((5, solver.size)))
         for shrink in (*0.5 ** np.arange(12), 0.0):
             at = self._finder.at(mode.vector + shrink * noise, phis[0], self._offset)
             # Much further down than a normal draw would be, a chain is against a wall.
             if at.value > mode.value - 0.6 * solver.size - 5:
                 break
-        vectors[k.SPHERICAL], vectors[k.EFFECTS] = at.vector, solver.apply_root(at.vector)
-        walker.phis[:], numbers[k.LEAP] = phis[0], 0.5
+        vectors.spherical[0], vectors.effects[0] = at.vector, solver.apply_root(at.vector)
+        walker.phis[:] = phis[0]
         flat, products = solver.layout.blocks(self._parts[0].copy())
-        model = General(
+        model = k.General(
             solver.pattern,
             solver.rows,
             self.responses,
@@ -201,7 +199,8 @@ class GeneralStage(Stage):
             vectors,
             np.zeros((2, k.ETA + 1, n)),
             np.zeros((3, n)),
-            numbers,
+            np.zeros(2),
+            k.LeapState.new(leap=0.5),
         )
         self.cursors.append(Cursor(model, walker, rng))
         return self.cursors[-1]
@@ -209,7 +208,7 @@ class GeneralStage(Stage):
     def advance(self, cursor: Cursor, record: Record, thin: int, tuning: bool, alone: bool) -> None:
         """Fill the record."""
         n_moves = self.dimension and 1 + self.dimension
-        stretches = Stretches(*self._stretches, np.empty_like(self.solver.root))
+        stretches = k.Stretches(*self._stretches, np.empty_like(self.solver.root))
         k.advance(
             cursor.model,
             stretches,
@@ -225,24 +224,25 @@ class GeneralStage(Stage):
 
     def effects(self, cursor: Cursor) -> Floats:
         """Return the chain's current vector (b, beta)."""
-        return cursor.model.vectors[k.EFFECTS + int(cursor.model.numbers[k.NOW])]
+        return cursor.model.vectors.effects[cursor.model.state.now]
 
     def enter(self, cursor: Cursor, offset: Floats, coef: Floats, phi: Floats) -> None:
         """Take over a chain from the stage before."""
         super().enter(cursor, offset, coef, phi)
         model = cursor.model
-        model.vectors[k.SPHERICAL + int(model.numbers[k.NOW]), self.n_effects :] = coef
+        model.vectors.spherical[model.state.now, self.n_effects :] = coef
         model.offset[:] = self.problem.offset + offset
         model.rights[:] = self._rights(model.offset)
 
     def adapt(self, trace: Floats) -> None:
         """Also move the working model to the round's averages, and pool the leap lengths."""
         super().adapt(trace)
-        numbers = np.array([cursor.model.numbers for cursor in self.cursors])
+        states = [cursor.model.state for cursor in self.cursors]
+        leap = np.exp(np.log([state.leap for state in states]).mean())
         totals = np.sum([cursor.model.averages for cursor in self.cursors], axis=0)
-        self._set_working_model(*(totals / numbers[:, k.N_AVERAGED].sum()))
+        self._set_working_model(*(totals / sum(state.n_averaged for state in states)))
         for cursor in self.cursors:
             model = cursor.model = cursor.model._replace(parts=self._parts)
             model.flat[:], model.rights[:] = self._parts[0], self._rights(model.offset)
-            model.averages[:] = model.numbers[[k.LEAPS_TUNED, k.N_AVERAGED]] = 0.0
-            model.numbers[k.LEAP] = np.exp(np.log(numbers[:, k.LEAP]).mean())
+            model.averages[:] = model.state.leaps_tuned = model.state.n_averaged = 0.0
+            model.state.leap = leap

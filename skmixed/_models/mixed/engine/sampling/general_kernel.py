@@ -14,12 +14,13 @@ coefficients too.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skmixed._engine.arrays import Bools, Floats, Ints
 from skmixed._engine.families import CURVATURE, SCORE, row_terms
+from skmixed._engine.fields import Fields
 from skmixed._engine.jit import inner, kernel
 from skmixed._models.mixed.engine.linalg.cholesky import (
     apply_root,
@@ -32,26 +33,8 @@ from skmixed._models.mixed.engine.linalg.layout import Blocks, Pattern
 from skmixed._models.mixed.engine.linalg.rows import RowDesign, expand, project
 from skmixed._models.mixed.engine.sampling.coordinates import Space, unpack
 from skmixed._models.mixed.engine.sampling.record import Record, write
-from skmixed._models.mixed.engine.sampling.walker import (
-    LOG_RATIO,
-    LOG_TARGET,
-    NEW_X,
-    SIDE,
-    STALE,
-    Walker,
-    X,
-    decide,
-    propose,
-)
+from skmixed._models.mixed.engine.sampling.walker import Walker, decide, propose
 
-# Rows of `General.vectors`. The first three are pairs: HALF by the walker's side, the rest by NOW.
-HALF, SPHERICAL, EFFECTS, U, NEW_U, MOMENTUM, FORCE, WORK, N_VECTORS = 0, 2, 4, 6, 7, 8, 9, 10, 11
-# Entries of `General.numbers`.
-NOW, LOG_JOINT, LEAP, LEAPS_TUNED, N_AVERAGED, LOG_DET = range(6)
-# LOG_DET is a pair, by the walker's side.
-N_NUMBERS = LOG_DET + 2
-# Columns of `Responses.outcomes`. The first two are the addresses of its family's loops.
-TERMS, CONSTANT, START, STOP, DISTINCT_START, DISTINCT_STOP, PART = range(7)
 # After the four rows of `row_terms`.
 ETA = 4
 
@@ -60,14 +43,29 @@ _MAX_LEAPS = 60
 _TARGET_ACCEPTANCE = 0.8
 
 
-class Responses(NamedTuple):
-    """The rows' y, size and weight; and the same for their distinct values, with summed weights.
+class OutcomeRows(Fields):
+    """An outcome's family, as the addresses of two loops, and its rows of `Responses`.
 
-    An outcome whose likelihood scales with its dispersion has a PART of the working model to
+    An outcome whose likelihood scales with its dispersion has a `part` of the working model to
     itself, to be divided by that dispersion. The others share part 0.
     """
 
-    outcomes: Ints
+    terms: int
+    constant: int
+    start: int
+    stop: int
+    distinct_start: int
+    distinct_stop: int
+    part: int
+
+
+class Responses(NamedTuple):
+    """The rows' y, size and weight; and the same for their distinct values, with summed weights.
+
+    `outcomes` is a table of `OutcomeRows`.
+    """
+
+    outcomes: Any
     data: Floats
     distinct: Floats
 
@@ -82,6 +80,33 @@ class Stretches(NamedTuple):
     moves: Ints
     held: Bools
     work: Floats
+
+
+class Vectors(NamedTuple):
+    """One chain's vectors, each laid out as (b, beta).
+
+    `half`, the working model's L^-1 right, has a row for each of the walker's sides. `spherical`
+    and `effects` have a row for the current draw and a spare one.
+    """
+
+    half: Floats
+    spherical: Floats
+    effects: Floats
+    u: Floats
+    new_u: Floats
+    momentum: Floats
+    force: Floats
+    work: Floats
+
+
+class LeapState(Fields):
+    """Where the effects stand, and what tunes their Hamiltonian moves."""
+
+    now: int  # the current draw's row in `Vectors` and in `General.terms`
+    log_joint: float
+    leap: float
+    leaps_tuned: float
+    n_averaged: float
 
 
 class General(NamedTuple):
@@ -101,10 +126,11 @@ class General(NamedTuple):
     products: Blocks
     factors: tuple[Blocks, Blocks]
     offset: Floats
-    vectors: Floats
+    vectors: Vectors
     terms: Floats
     averages: Floats
-    numbers: Floats
+    log_dets: Floats
+    state: LeapState
 
 
 @inner
@@ -112,24 +138,24 @@ def _refactor(model: General, walker: Walker, side: int) -> float:
     """Factor the working model at a side's x; return the terms of the log density free of u."""
     s, root, phi = model.pattern, walker.roots[side], walker.phis[side]
     outcomes, distinct = model.responses.outcomes, model.responses.distinct
-    right, half, flat = model.vectors[WORK], model.vectors[HALF + side], model.flat
+    right, half, flat = model.vectors.work, model.vectors.half[side], model.flat
     for i in range(len(right)):
         right[i] = model.rights[0, i]
     for i in range(len(flat) if len(model.parts) > 1 else 0):
         flat[i] = model.parts[0, i]
     total = 0.0
     for j in range(len(outcomes)):
-        part, scale = outcomes[j, PART], 1.0 / phi[j]
+        part, scale = outcomes[j].part, 1.0 / phi[j]
         if part:
             for i in range(len(right)):
                 right[i] += scale * model.rights[part, i]
             for i in range(len(flat)):
                 flat[i] += scale * model.parts[part, i]
-        low, high = outcomes[j, DISTINCT_START], outcomes[j, DISTINCT_STOP]
+        low, high = outcomes[j].distinct_start, outcomes[j].distinct_stop
         if high > low:
             y, size, weight = distinct[0][low:high], distinct[1][low:high], distinct[2][low:high]
-            scratch = model.terms[1 - int(model.numbers[NOW])]
-            total += row_terms(outcomes[j, CONSTANT], phi[j], y, size, weight, y, scratch, low * 0)
+            scratch = model.terms[1 - model.state.now]
+            total += row_terms(outcomes[j].constant, phi[j], y, size, weight, y, scratch, low * 0)
     logdet = factorise(
         s, model.products, root, model.prior, 1.0, model.factors[side], np.bool_(True)
     )
@@ -137,26 +163,26 @@ def _refactor(model: General, walker: Walker, side: int) -> float:
     for j in range(s.p):
         half[len(half) - s.p + j] += model.prior[s.p, j]
     forward(s, model.factors[side], half)
-    model.numbers[LOG_DET + side] = logdet
+    model.log_dets[side] = logdet
     return total - 0.5 * logdet
 
 
 @inner
 def _locate(model: General, walker: Walker, side: int, u: Floats) -> float:
     """Turn u into effects, in the spare buffers; return their log prior and likelihood."""
-    s, spare = model.pattern, 1 - int(model.numbers[NOW])
-    v, b = model.vectors[SPHERICAL + spare], model.vectors[EFFECTS + spare]
+    s, spare = model.pattern, 1 - model.state.now
+    v, b = model.vectors.spherical[spare], model.vectors.effects[spare]
     for i in range(len(v)):
-        v[i] = model.vectors[HALF + side, i] + u[i]
+        v[i] = model.vectors.half[side, i] + u[i]
     backward(s, model.factors[side], v)
     apply_root(s, walker.roots[side], v, np.bool_(False), b)
     terms, (outcomes, data, _) = model.terms[spare], model.responses
     expand(model.rows, b, model.offset, terms[ETA])
     total, q = 0.0, len(v) - s.p
     for j in range(len(outcomes)):
-        low, high = outcomes[j, START], outcomes[j, STOP]
+        low, high = outcomes[j].start, outcomes[j].stop
         y, size, weight = data[0][low:high], data[1][low:high], data[2][low:high]
-        address, phi = outcomes[j, TERMS], walker.phis[side, j]
+        address, phi = outcomes[j].terms, walker.phis[side, j]
         total += row_terms(address, phi, y, size, weight, terms[ETA][low:high], terms, low)
     for i in range(q):
         total -= 0.5 * v[i] * v[i]
@@ -172,9 +198,9 @@ def _locate(model: General, walker: Walker, side: int, u: Floats) -> float:
 def _kick(model: General, walker: Walker, side: int, at: int, time: float) -> None:
     """Push the momentum by the gradient of what the standard normal leaves unexplained."""
     s, vectors = model.pattern, model.vectors
-    v, force = vectors[SPHERICAL + at], vectors[FORCE]
-    project(model.rows, model.terms[at, SCORE], vectors[WORK])
-    apply_root(s, walker.roots[side], vectors[WORK], np.bool_(True), force)
+    v, force = vectors.spherical[at], vectors.force
+    project(model.rows, model.terms[at, SCORE], vectors.work)
+    apply_root(s, walker.roots[side], vectors.work, np.bool_(True), force)
     q = len(v) - s.p
     for i in range(q):
         force[i] -= v[i]
@@ -185,24 +211,24 @@ def _kick(model: General, walker: Walker, side: int, at: int, time: float) -> No
         force[q + i] += pull
     forward(s, model.factors[side], force)
     for i in range(len(v)):
-        vectors[MOMENTUM, i] += time * (force[i] + vectors[NEW_U, i])
+        vectors.momentum[i] += time * (force[i] + vectors.new_u[i])
 
 
 @inner
 def _move_effects(model: General, walker: Walker, tuning: bool, rng: np.random.Generator) -> None:
     """Make one Hamiltonian move on u."""
-    numbers, side = model.numbers, int(walker.numbers[SIDE])
-    u, momentum, now = model.vectors[NEW_U], model.vectors[MOMENTUM], int(numbers[NOW])
+    state, side = model.state, walker.state.side
+    u, momentum, now = model.vectors.new_u, model.vectors.momentum, state.now
     # Now and then a short leap gets a chain away from a steep wall.
     is_short = rng.random() < 0.1
-    longest = numbers[LEAP] * (0.3 if is_short else 1.0)
+    longest = state.leap * (0.3 if is_short else 1.0)
     duration = QUARTER_TURN * (0.85 + 0.45 * rng.random()) * (0.3 if is_short else 1.0)
     leaps = min(math.ceil(duration / longest), _MAX_LEAPS)
     leap = min(duration / leaps, longest)
     cos, sin = math.cos(leap), math.sin(leap)
-    gain, log_joint = -numbers[LOG_JOINT], 0.0
+    gain, log_joint = -state.log_joint, 0.0
     for i in range(len(u)):
-        u[i], momentum[i] = model.vectors[U, i], rng.standard_normal()
+        u[i], momentum[i] = model.vectors.u[i], rng.standard_normal()
         gain += 0.5 * momentum[i] * momentum[i]
     for step in range(leaps + 1):
         if step:
@@ -218,16 +244,16 @@ def _move_effects(model: General, walker: Walker, tuning: bool, rng: np.random.G
         gain -= 0.5 * momentum[i] * momentum[i]
     chance = math.exp(min(gain, 0.0)) if abs(gain) < math.inf else 0.0
     if tuning and not is_short:
-        numbers[LEAPS_TUNED] += 1.0
+        state.leaps_tuned += 1.0
         # Leaving the link's range is no sign of a bad leap, unless it happens most of the time.
         sign = chance if log_joint > -math.inf else 0.6
-        change = (sign - _TARGET_ACCEPTANCE) / math.sqrt(4.0 + numbers[LEAPS_TUNED])
-        numbers[LEAP] = min(max(numbers[LEAP] * math.exp(change), 1e-4), 1.5 * QUARTER_TURN)
+        change = (sign - _TARGET_ACCEPTANCE) / math.sqrt(4.0 + state.leaps_tuned)
+        state.leap = min(max(state.leap * math.exp(change), 1e-4), 1.5 * QUARTER_TURN)
     if rng.random() < chance:
-        walker.numbers[LOG_TARGET] += log_joint - numbers[LOG_JOINT]
-        numbers[LOG_JOINT], numbers[NOW] = log_joint, 1 - now
+        walker.state.log_target += log_joint - state.log_joint
+        state.log_joint, state.now = log_joint, 1 - now
         for i in range(len(u)):
-            model.vectors[U, i] = u[i]
+            model.vectors.u[i] = u[i]
 
 
 @inner
@@ -263,50 +289,47 @@ def advance(
     rng: np.random.Generator,
 ) -> None:
     """Fill the record. A transition makes `n_moves` on x, two of each stretch, and one on u."""
-    s, numbers, u = model.pattern, model.numbers, model.vectors[NEW_U]
+    s, state, u = model.pattern, model.state, model.vectors.new_u
     for row in range(len(record.out)):
         for _ in range(thin):
-            for move in range(-int(walker.numbers[STALE]) - n_moves, 2 * len(stretches.moves)):
+            for move in range(-int(walker.state.stale) - n_moves, 2 * len(stretches.moves)):
                 only = stretches.moves[move // 2, 0] if move >= 0 else -1
                 propose(walker, only, rng)
-                side, log_joint = 1 - int(walker.numbers[SIDE]), -math.inf
-                x, v = walker.points[NEW_X], model.vectors[SPHERICAL + int(numbers[NOW])]
+                side, log_joint = 1 - walker.state.side, -math.inf
+                x, v = walker.new_x, model.vectors.spherical[state.now]
                 value = unpack(space, x, walker.roots[side], walker.phis[side], walker.work)
                 if value > -math.inf:
                     value += _refactor(model, walker, side)
                     # After a stretch, or a change of working model, u must be found from v.
-                    from_v = move >= 0 or walker.numbers[STALE] > 0.0
+                    from_v = move >= 0 or walker.state.stale
                     for i in range(len(u)):
-                        u[i] = v[i] if from_v else model.vectors[U, i]
+                        u[i] = v[i] if from_v else model.vectors.u[i]
                     if move >= 0:
-                        growth = x[only] - walker.points[X, only]
+                        growth = x[only] - walker.x[only]
                         c, n_grown = math.exp(growth), s.p * (move % 2)
                         _stretch(s, stretches, move // 2, walker.roots[1 - side], c, v, u)
                         for i in range(len(u) - n_grown, len(u)):
                             u[i] *= c
-                        walker.numbers[LOG_RATIO] += (
-                            n_grown - stretches.moves[move // 2, 2]
-                        ) * growth
-                        walker.numbers[LOG_RATIO] += (
-                            numbers[LOG_DET + side] - numbers[LOG_DET + 1 - side]
-                        ) / 2
+                        n_held, dets = stretches.moves[move // 2, 2], model.log_dets
+                        walker.state.log_ratio += (n_grown - n_held) * growth
+                        walker.state.log_ratio += (dets[side] - dets[1 - side]) / 2
                     if from_v:
                         undo_backward(s, model.factors[side], u)
                         for i in range(len(u)):
-                            u[i] -= model.vectors[HALF + side, i]
+                            u[i] -= model.vectors.half[side, i]
                     log_joint = _locate(model, walker, side, u)
                 if decide(walker, value + log_joint, tuning, rng):
-                    numbers[LOG_JOINT], numbers[NOW] = log_joint, 1.0 - numbers[NOW]
+                    state.log_joint, state.now = log_joint, 1 - state.now
                     for i in range(len(u)):
-                        model.vectors[U, i] = u[i]
+                        model.vectors.u[i] = u[i]
             _move_effects(model, walker, tuning, rng)
-        now, outcomes = int(numbers[NOW]), model.responses.outcomes
-        write(record, row, walker, model.vectors[EFFECTS + now])
+        now, outcomes = state.now, model.responses.outcomes
+        write(record, row, walker, model.vectors.effects[now])
         if tuning:
-            numbers[N_AVERAGED] += 1.0
+            state.n_averaged += 1.0
             for j in range(len(outcomes)):
-                scale = walker.phis[int(walker.numbers[SIDE]), j] if outcomes[j, PART] else 1.0
-                for i in range(outcomes[j, START], outcomes[j, STOP]):
+                scale = walker.phis[walker.state.side, j] if outcomes[j].part else 1.0
+                for i in range(outcomes[j].start, outcomes[j].stop):
                     model.averages[0, i] += scale * model.terms[now, CURVATURE, i]
                     model.averages[1, i] += scale * model.terms[now, SCORE, i]
                     model.averages[2, i] += model.terms[now, ETA, i]

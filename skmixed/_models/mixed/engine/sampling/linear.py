@@ -10,7 +10,7 @@ from skmixed._models.mixed.engine.linalg.cholesky import CHUNK
 from skmixed._models.mixed.engine.linalg.layout import Blocks, Pattern
 from skmixed._models.mixed.engine.sampling import linear_kernel
 from skmixed._models.mixed.engine.sampling.coordinates import unpack_all
-from skmixed._models.mixed.engine.sampling.linear_kernel import EFFECTS, Linear
+from skmixed._models.mixed.engine.sampling.linear_kernel import Linear
 from skmixed._models.mixed.engine.sampling.peaks import Surface
 from skmixed._models.mixed.engine.sampling.record import SUM_ONLY, Record
 from skmixed._models.mixed.engine.sampling.stage import Cursor, Stage
@@ -55,8 +55,8 @@ class LinearStage(Stage):
             prior,
             float(self.problem.weight.sum() - len(linear)),
             (sides[0], sides[1], self._blocks(s.m if self.is_streamed else 0)),
-            np.zeros((EFFECTS + 1, self.solver.size + 1)),
-            np.zeros(1),
+            np.zeros(self.solver.size + 1),
+            np.zeros(self.solver.size + 1),
         )
         self.set_statistics(model, *self._statistics)
         return model
@@ -131,7 +131,7 @@ class LinearStage(Stage):
 
     def effects(self, cursor: Cursor) -> Floats:
         """Return the chain's current vector (b, beta)."""
-        return cursor.model.vectors[EFFECTS, :-1]
+        return cursor.model.effects[:-1]
 
     def enter(self, cursor: Cursor, offset: Floats, coef: Floats, phi: Floats) -> None:
         """Take over a chain from the stage before."""

@@ -15,10 +15,7 @@ from skmixed._models.mixed.engine.linalg.cholesky import apply_root, backward, f
 from skmixed._models.mixed.engine.linalg.layout import Blocks, Pattern
 from skmixed._models.mixed.engine.sampling.coordinates import Space, unpack
 from skmixed._models.mixed.engine.sampling.record import DISCARD, Record, write
-from skmixed._models.mixed.engine.sampling.walker import NEW_X, SIDE, STALE, Walker, decide, propose
-
-# Rows of `Linear.vectors`.
-SPHERICAL, EFFECTS = range(2)
+from skmixed._models.mixed.engine.sampling.walker import Walker, decide, propose
 
 
 class Linear(NamedTuple):
@@ -35,8 +32,8 @@ class Linear(NamedTuple):
     prior: Floats
     df: float
     factors: tuple[Blocks, Blocks, Blocks]
-    vectors: Floats
-    value: Floats
+    spherical: Floats
+    effects: Floats
 
 
 @inner
@@ -47,28 +44,31 @@ def _factorise(model: Linear, walker: Walker, side: int, factor: Blocks) -> floa
     )
 
 
+@inner
+def _log_posterior(model: Linear, space: Space, walker: Walker, x: Floats) -> float:
+    """Evaluate x on the walker's spare side, which is left factored, its root relative to sigma."""
+    side = 1 - walker.state.side
+    root, factor = walker.roots[side], model.factors[side]
+    log_prior = unpack(space, x, root, walker.phis[side], walker.work)
+    if not log_prior > -math.inf:
+        return log_prior
+    variance = walker.phis[side, 0]
+    scale = 1.0 / math.sqrt(variance)
+    for i in range(len(root) - 1):
+        for j in range(i + 1):
+            root[i, j] *= scale
+    # NaN where rounding eats the whole sum of squares, which must not pass for a perfect fit.
+    logdet = _factorise(model, walker, side, factor)
+    squares = factor.rest[-1] * factor.rest[-1]
+    logdet -= math.log(squares)
+    return log_prior - 0.5 * (logdet + model.df * math.log(variance) + squares / variance)
+
+
 @kernel
 def log_posteriors(model: Linear, space: Space, walker: Walker, xs: Floats, out: Floats) -> None:
-    """Evaluate each row of `xs` on the walker's spare side.
-
-    That side is left factored at the last row, with its root relative to sigma.
-    """
-    side = 1 - int(walker.numbers[SIDE])
-    root, factor = walker.roots[side], model.factors[side]
+    """Evaluate each row of `xs`."""
     for row in range(len(xs)):
-        out[row] = unpack(space, xs[row], root, walker.phis[side], walker.work)
-        if not out[row] > -math.inf:
-            continue
-        variance = walker.phis[side, 0]
-        scale = 1.0 / math.sqrt(variance)
-        for i in range(len(root) - 1):
-            for j in range(i + 1):
-                root[i, j] *= scale
-        # NaN where rounding eats the whole sum of squares, which must not pass for a perfect fit.
-        logdet = _factorise(model, walker, side, factor)
-        squares = factor.rest[-1] * factor.rest[-1]
-        logdet -= math.log(squares)
-        out[row] -= 0.5 * (logdet + model.df * math.log(variance) + squares / variance)
+        out[row] = _log_posterior(model, space, walker, xs[row])
 
 
 @kernel
@@ -87,19 +87,18 @@ def advance(
     Unless they are stored, or `always_draw` is set, the effects get no noise of their own: their
     conditional mean adds to the totals just as well. A discarded row leaves the leaf's out.
     """
-    numbers, effects = walker.numbers, model.vectors[EFFECTS]
+    state, effects = walker.state, model.effects
     for row in range(len(record.out)):
-        for _ in range(int(numbers[STALE]) + (thin if walker.points.shape[1] else 0)):
+        for _ in range(int(state.stale) + (thin if len(walker.x) else 0)):
             propose(walker, np.int64(-1), rng)
-            log_posteriors(model, space, walker, walker.points[NEW_X : NEW_X + 1], model.value)
-            decide(walker, model.value[0], tuning, rng)
-        side, slot = int(numbers[SIDE]), record.slots[row]
+            decide(walker, _log_posterior(model, space, walker, walker.new_x), tuning, rng)
+        side, slot = state.side, record.slots[row]
         s, factor = model.patterns[int(slot == DISCARD and not always_draw)], model.factors[side]
         if factor.panel.shape[2] < s.m:
             factor = model.factors[2]
             _factorise(model, walker, side, factor)
         size = s.k * s.m + s.q + s.p
-        v, sigma = model.vectors[SPHERICAL][:size], math.sqrt(walker.phis[side, 0])
+        v, sigma = model.spherical[:size], math.sqrt(walker.phis[side, 0])
         exact = 0 if always_draw or slot >= 0 else size - s.p
         for i in range(exact):
             v[i] = 0.0

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from skmixed._engine.arrays import Floats, Ints
 from skmixed._engine.jit import inner
-from skmixed._models.mixed.engine.sampling.walker import Walker, X
+from skmixed._models.mixed.engine.sampling.walker import Walker
 
 # In `Record.slots`: a draw that only adds to the totals, and one that leaves no trace.
 SUM_ONLY, DISCARD = -1, -2
@@ -22,9 +22,9 @@ class Record(NamedTuple):
 @inner
 def write(record: Record, row: int, walker: Walker, vector: Floats) -> None:
     """Keep the walker's x and the vector (b, beta)."""
-    out, slot, d = record.out, record.slots[row], walker.points.shape[1]
+    out, slot, d = record.out, record.slots[row], len(walker.x)
     for i in range(out.shape[1]):
-        out[row, i] = walker.points[X, i] if i < d else vector[len(vector) - out.shape[1] + i]
+        out[row, i] = walker.x[i] if i < d else vector[len(vector) - out.shape[1] + i]
     for i in range(len(vector) if slot > DISCARD else 0):
         record.totals[i] += vector[i]
     for i in range(len(vector) if slot > SUM_ONLY else 0):

@@ -21,7 +21,7 @@ from skmixed._models.mixed.engine.problem import Factor, is_nested
 from skmixed._models.mixed.engine.sampling import adaptation, peaks
 from skmixed._models.mixed.engine.sampling.coordinates import dimension, make_space
 from skmixed._models.mixed.engine.sampling.record import Record
-from skmixed._models.mixed.engine.sampling.walker import SIDE, STALE, Walker
+from skmixed._models.mixed.engine.sampling.walker import Walker
 from skmixed._models.mixed.engine.standardise import Standardised
 
 # Chains take turns to start in the peaks with this much mass, so that R-hat sees a stuck one.
@@ -74,7 +74,7 @@ class Cursor:
     @property
     def phi(self) -> Floats:
         """The current dispersions."""
-        return self.walker.phis[int(self.walker.numbers[SIDE])]
+        return self.walker.phis[self.walker.state.side]
 
 
 class Stage:
@@ -140,7 +140,7 @@ class Stage:
     def enter(self, cursor: Cursor, offset: Floats, coef: Floats, phi: Floats) -> None:
         """Take over a chain from the stage before."""
         cursor.walker.phis[:] = phi
-        cursor.walker.numbers[STALE] = 1.0
+        cursor.walker.state.stale = True
 
     def contribution(self, vector: Floats) -> Floats:
         """Return Z b."""

@@ -1,0 +1,36 @@
+"""Named numbers that a kernel can change in place."""
+
+import functools
+from typing import Any, Self
+
+import numpy as np
+
+_TYPES = {float: np.float64, int: np.int64, bool: np.bool_}
+
+
+class Fields:
+    """Describes a NumPy record: a subclass annotates each field as float, int or bool.
+
+    A kernel receives the record as one pointer. Avoid the names of an array's own attributes,
+    such as `size`.
+    """
+
+    @classmethod
+    def table(cls, *shape: int) -> Any:
+        """Return an array of records, all zero. ``table.name`` is a column."""
+        return np.zeros(shape, _dtype(cls)).view(np.recarray)
+
+    @classmethod
+    def new(cls, **values: float) -> Self:
+        """Return one record, zero but for these values."""
+        table = cls.table(1)
+        for name, value in values.items():
+            table[name] = value
+        record: Self = table[0]
+        return record
+
+
+@functools.cache
+def _dtype(kind: type) -> np.dtype[Any]:
+    fields = [(name, _TYPES[each]) for name, each in kind.__annotations__.items()]
+    return np.dtype((np.record, np.dtype(fields, align=True)))
