@@ -85,6 +85,8 @@ def test_nested_parameters_reach_the_priors(case):
     model = case.make(coef_prior=given).set_params(coef_prior__scale=0.01)
     assert given == Normal()
     assert model.get_params()["coef_prior__scale"] == 0.01
+    # So tight a prior may conflict with the data, which has its own tests.
+    warnings.filterwarnings("ignore", "A prior conflicts with the data")
     assert_same_fit(model.fit(DATA), case.make(coef_prior=Normal(scale=0.01)).fit(DATA), 0)
     assert not np.allclose(estimates(model), estimates(fitted(case)))
     name = "nu" if case in cases.BAYES else "df" if case is cases.SPLINE else "shape"

@@ -17,7 +17,7 @@ ESTIMATORS = [
 
 
 # The checks' toy data are often separable, aliased or fitted exactly, and we warn of each.
-@pytest.mark.filterwarnings("ignore:Separation|Dropped|.*exactly:UserWarning")
+@pytest.mark.filterwarnings("ignore:Separation|Dropped|.*exactly|.*not estimable:UserWarning")
 @parametrize_with_checks(ESTIMATORS)
 def test_check(estimator, check):
     check(estimator)

@@ -23,6 +23,7 @@ IS_OLD = az.__version__.startswith("0.")
 def tidy():
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*Pareto")
+        warnings.filterwarnings("ignore", ".*alias_mapping", module="arviz")
         yield
     pyplot.close("all")
 
@@ -84,7 +85,9 @@ def test_sensitivity_finds_a_prior_that_fights_the_data():
     model, data = fitted("sleep")
     strong = BayesianMixedRegressor(SLEEP, coef_prior={"Days": Normal(0, 2)}, random_state=0)
     assert sensitivity(model.to_arviz(data))["Days"] < 0.05
-    assert sensitivity(strong.fit(data).to_arviz(data))["Days"] > 0.2
+    with pytest.warns(UserWarning, match="A prior conflicts with the data"):
+        strong.fit(data)
+    assert sensitivity(strong.to_arviz(data))["Days"] > 0.2
 
 
 def covariances(posterior):

@@ -353,7 +353,8 @@ def test_searches_hold_persons_out():
     )
     assert grid.fit(data).best_params_ == {"knot_rate": 2.0}
     priors = {"weak": HuangWand(), "far too wide": InverseWishart(df=500, scale=20_000)}
-    search = PriorSearchCV(Model(ONE, **QUICK), priors, cv=2, random_state=0).fit(data)
+    with pytest.warns(UserWarning, match="A prior conflicts with the data"):
+        search = PriorSearchCV(Model(ONE, **QUICK), priors, cv=2, random_state=0).fit(data)
     assert search.comparison_.index.tolist() == list(priors)
     assert search.pointwise_.index.tolist() == list(range(90))
     assert clone(search.best_estimator_).prior == HuangWand()

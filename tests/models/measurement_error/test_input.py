@@ -208,14 +208,15 @@ class Bounded(priors.CovariancePrior):
 
 def test_priors_reach_the_parameters_that_they_name():
     scale = DATA.groupby("id")[["w", "y"]].mean().std()
-    model = fit(
-        formula=TWO,
-        n_components=1,
-        n_warmup=200,
-        prior=priors.InverseWishart(df=1e5, scale=4e5),
-        coef_prior={"sex": priors.Normal(0, 1e-6)},
-        dispersion_prior={"w": priors.InverseGamma(1e6, 1e4), "y": Bounded()},
-    )
+    with pytest.warns(UserWarning, match="A prior conflicts with the data"):
+        model = fit(
+            formula=TWO,
+            n_components=1,
+            n_warmup=200,
+            prior=priors.InverseWishart(df=1e5, scale=4e5),
+            coef_prior={"sex": priors.Normal(0, 1e-6)},
+            dispersion_prior={"w": priors.InverseGamma(1e6, 1e4), "y": Bounded()},
+        )
     means = model.draws_.mean()
     assert abs(means["y~sex[T.M]"]) < 1e-4
     assert means["sd(w~residual)"] == pytest.approx(0.1 * scale["w"], rel=0.01)

@@ -50,6 +50,8 @@ def test_reference_fit(case):
     assert model.n_evaluations_ < 60
 
 
+# lme4 drops the same rows and columns, as the counts show.
+@pytest.mark.filterwarnings("ignore:Dropped")
 @pytest.mark.parametrize("case", load_cases("published"), ids=lambda case: case["data"]["item"])
 def test_published_model_as_pasted(case):
     model = MixedRegressor(case["formula"], family=case["family"], reml=False).fit(case_data(case))

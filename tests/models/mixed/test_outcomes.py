@@ -80,6 +80,7 @@ def test_bad_outcomes_are_explained(formulas, data, y, message):
         build(formulas, data, y)
 
 
+@pytest.mark.filterwarnings("ignore:.*matched by name")
 @pytest.mark.parametrize(
     "y",
     [
@@ -98,6 +99,7 @@ def test_several_responses_may_come_as_y(y):
     np.testing.assert_array_equal(rows_of(spec.transform(X, y, response=True)), rows_of(problem))
 
 
+@pytest.mark.filterwarnings("ignore:The column 'y' of X is left out")
 @pytest.mark.parametrize(
     "formula", ["y ~ x + (1 | g)", "~ x + (1 | g)", "x + (1 | g)", ". + (1 | g)"]
 )

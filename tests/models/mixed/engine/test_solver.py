@@ -57,7 +57,7 @@ def check_against_dense(rng, n, p, factors):
 
     inverse = np.linalg.inv(H)
     exported = solver.uncertainty([root[at, at] for at in solver.terms], np.eye(p))
-    rows = Problem(values, X, values, weight, weight, tuple(factors), *[np.zeros(2, int)] * 4)
+    rows = Problem(values, X, values, weight, weight, tuple(factors), *[np.zeros(2, int)] * 2, ())
     variance = exported.variance(rows, [np.ones(n, bool)] * len(factors))
     assert_allclose(variance, (scaled @ inverse * scaled).sum(axis=1), **close)
     for given_coefficients, expected in ((False, inverse), (True, np.linalg.inv(H[:q, :q]))):
