@@ -108,6 +108,8 @@ SAMPLERS = [*BAYES, DOMAINS, SPLINE]
 WITH_DENSITY = [*MIXED, DOMAINS, SPLINE]
 GROUPED = [*MIXED, SPLINE, DROPOUT]
 ALL = [*WITH_DENSITY, DROPOUT]
+# The six mixed estimators read data alike: three cover each kind of response and both methods.
+READERS = [BAYES_LINEAR, LOGISTIC, JOINT, DOMAINS, SPLINE, DROPOUT]
 
 # The chains are far too short to mix; any other warning that a test does not expect is a fault.
 strict = pytest.mark.filterwarnings(

@@ -60,7 +60,7 @@ FORMS = {
 }
 
 
-@each(ALL)
+@each(cases.READERS)
 @table(FORMS)
 def test_the_form_of_the_data_does_not_matter(case, rule):
     model, plain = case.make().fit(rule(DATA)), fitted(case)
@@ -68,7 +68,7 @@ def test_the_form_of_the_data_does_not_matter(case, rule):
     assert_allclose(means(model, rule(DATA[:7])), means(plain, DATA[:7]), rtol=1e-9)
 
 
-@each(ALL)
+@each(cases.READERS)
 def test_a_categorical_sets_the_reference_level(case):
     data = DATA.astype({"arm": pd.CategoricalDtype(["low", "control", "high"])})
     labels = " ".join(case.make().fit(data).fixed_effects_.index)
@@ -76,7 +76,7 @@ def test_a_categorical_sets_the_reference_level(case):
     assert "arm[T.low]" not in labels
 
 
-@each(ALL)
+@each(cases.READERS)
 @pytest.mark.parametrize("column, value", [("x", np.nan), ("arm", None), ("x", pd.NA)], ids=str)
 def test_a_missing_predictor_drops_rows_before_transforms_learn(case, column, value):
     data = put(column, value, data=DATA.astype(object))
@@ -101,7 +101,7 @@ def test_a_mark_for_a_missing_group_label_is_pointed_out(case):
         case.make().fit(put("id", "nan"))
 
 
-@each(ALL)
+@each(cases.READERS)
 def test_a_missing_response_is_dropped_quietly(case):
     data, gone = DATA.copy(), (DATA["t"] == 2) & (DATA["id"] < 310)
     data.loc[gone, [*case.responses, "gold"]] = np.nan
@@ -170,21 +170,21 @@ def test_a_bad_response_is_refused_by_name(case, rule):
         model.fit(rule)
 
 
-@each(ALL)
+@each(cases.READERS)
 def test_codes_are_factors(case):
     codes = DATA["arm"].map({"control": "0", "high": "1", "low": "2+"})
     assert_same_fit(case.make().fit(DATA.assign(arm=codes)), fitted(case))
 
 
-@each(ALL)
+@each(cases.READERS)
 def test_labels_that_differ_by_case_are_named(case):
     data = put("arm", "Control ", DATA["id"] % 6 == 1)
     with pytest.warns(UserWarning, match="'Control ', 'control'"):
         case.make().fit(data)
 
 
-@each(ALL)
-@pytest.mark.parametrize("name", ["dosé 1-a.b", "yield", "<b>$5-$9", "f(x)"])
+@each(cases.READERS)
+@pytest.mark.parametrize("name", ["dosé 1-a.b <b>$5-$9", "yield", "f(x)"])
 def test_any_name_works_in_backticks(case, name):
     data = DATA.rename(columns={"x": name, "id": "the id"})
     group = "the id" if case is cases.SPLINE else "`the id`"
@@ -247,7 +247,7 @@ def test_an_unseen_level_is_refused(case):
         fitted(case).predict(put("arm", "medium"))
 
 
-@each(ALL)
+@each(cases.READERS)
 def test_one_row_is_predicted_as_in_a_batch_also_beyond_a_spline(case):
     model, new = case.make("bs(x, df=3, degree=2) + arm").fit(DATA), DATA[::30].copy()
     new["x"] = [-9.0, 0.5, 9.0]

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from tests.contract import cases
-from tests.contract.cases import ALL, assert_same_fit, each, fitted, trial
+from tests.contract.cases import READERS, assert_same_fit, each, fitted, trial
 
 pytestmark = cases.strict
 DATA = trial().replace({"arm": {"low": "léger"}})
@@ -60,13 +60,13 @@ REFUSED = {
 }
 
 
-@each(ALL)
+@each(READERS)
 @pytest.mark.parametrize("name", CLEAN)
 def test_the_clean_fit(case, name):
     assert_same_fit(case.make().fit(CLEAN[name]), fitted(case))
 
 
-@each(ALL)
+@each(READERS)
 @pytest.mark.parametrize("name", REFUSED)
 def test_an_error_that_names_the_cause(case, name):
     data, message = REFUSED[name]
@@ -74,7 +74,7 @@ def test_an_error_that_names_the_cause(case, name):
         case.make().fit(data)
 
 
-@each(ALL)
+@each(READERS)
 def test_booleans_beside_a_blank_row_are_still_numbers(case):
     data = DATA.assign(x=DATA["x"] > 0)
     text = data.to_csv(index=False).replace("True", "TRUE").replace("False", "FALSE")

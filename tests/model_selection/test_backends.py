@@ -16,6 +16,7 @@ from skmixed.priors import LKJ, HuangWand, MatrixF
 
 DATA = load_sleepstudy()
 OPTIONS = {"formula": "Reaction ~ Days + (Days | Subject)", "n_draws": 50, "random_state": 0}
+OPTIONS |= {"n_warmup": 50, "n_chains": 2}
 
 
 def scores(n_jobs=None, estimator=None, **options):

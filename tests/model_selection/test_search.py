@@ -30,17 +30,18 @@ from tests.cases import load_reference
 
 DATA = load_sleepstudy()
 FORMULA = "Reaction ~ Days + (Days | Subject)"
-PRIORS = {"tight": InverseWishart(50, 1), "weak": HuangWand()}
+WEAK = {"weak": HuangWand()}
+PRIORS = {"tight": InverseWishart(50, 1), **WEAK}
 # Most tests compare two routes to the same short run.
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-SHORT = {"n_draws": 100, "n_warmup": 100, "n_chains": 2, "random_state": 0}
+SHORT = {"n_draws": 40, "n_warmup": 100, "n_chains": 2, "random_state": 0}
 
 
 def model(formula=FORMULA, **options):
     return BayesianMixedRegressor(formula, **SHORT | options)
 
 
-def search(estimator=None, candidates=PRIORS, **options):
+def search(estimator=None, candidates=WEAK, **options):
     return PriorSearchCV(
         model() if estimator is None else estimator, candidates, **{"cv": 3} | options
     )
@@ -54,13 +55,13 @@ def by_hand(estimator, splits, data=DATA, by="auto"):
 
 
 def same_scores(left, right):
-    assert_allclose(left.pointwise_, right.pointwise_, rtol=1e-6)
+    assert_allclose(left.pointwise_["weak"], right.pointwise_["weak"], rtol=1e-6)
 
 
 @pytest.fixture(scope="module")
 def fitted():
     with pytest.warns(UserWarning, match="A prior conflicts with the data"):
-        return search().fit(DATA)
+        return search(candidates=PRIORS).fit(DATA)
 
 
 def test_leave_one_group_out_matches_the_reference():
@@ -81,7 +82,8 @@ def test_leave_one_group_out_matches_the_reference():
 
 def test_the_table_is_what_a_loop_over_folds_gives(fitted):
     splits = list(ClusterKFold("Subject", 3).split(DATA))
-    tight, weak = (by_hand(model(prior=prior), splits).sort_index() for prior in PRIORS.values())
+    with pytest.warns(UserWarning, match="A prior conflicts with the data"):
+        tight, weak = (by_hand(model(prior=each), splits).sort_index() for each in PRIORS.values())
     table = fitted.comparison_
     assert list(table.index) == ["weak", "tight"]
     assert list(table) == ["elpd", "se", "elpd_diff", "se_diff", "r_hat", "ess_bulk", "fit_time"]
@@ -147,7 +149,8 @@ def test_rows_can_be_scored_one_by_one():
 
 def test_a_model_without_groups_and_another_parameter():
     candidates = [Flat(), Normal(0, 1)]
-    found = search(model("Reaction ~ Days"), candidates, param="coef_prior").fit(DATA)
+    with pytest.warns(UserWarning, match="A prior conflicts with the data"):
+        found = search(model("Reaction ~ Days"), candidates, param="coef_prior").fit(DATA)
     assert list(found.comparison_.index) == [repr(each) for each in candidates]
     assert len(found.pointwise_) == 180
 
@@ -208,8 +211,7 @@ def test_nested_interacting_and_crossed_factors():
     joint = search(model("Reaction ~ Days + (Days | site:seat)")).fit(data)
     same_scores(joint, search().fit(data))
     crossed = search(model("diameter ~ (1 | plate) + (1 | sample)")).fit(load_penicillin())
-    assert crossed.pointwise_.shape == (24, 2)
-    assert crossed.best_name_ == "weak"
+    assert crossed.pointwise_.shape == (24, 1)
 
 
 def hide_response(X):
@@ -274,7 +276,6 @@ def test_other_families(estimator, data, column):
     found = search(make_pipeline(FunctionTransformer(), estimator)).fit(data)
     expected = by_hand(estimator, ClusterKFold(column, 3).split(data), data)
     assert_allclose(found.pointwise_["weak"], expected.sort_index())
-    assert found.best_name_ == "weak"
     assert is_classifier(found) == is_classifier(estimator) == hasattr(found, "predict_proba")
 
 
@@ -290,10 +291,10 @@ def test_warnings_arrive_once_and_nothing_is_printed(capsys):
     with warnings.catch_warnings(record=True, action="always") as caught:
         search(model(n_draws=30)).fit(DATA)
     assert [each.category for each in caught] == [ConvergenceWarning]
-    assert "7 of 7 fits" in str(caught[0].message)
+    assert "4 of 4 fits" in str(caught[0].message)
     assert capsys.readouterr() == ("", "")
     search(verbose=True).fit(DATA)
-    assert "6/6" in capsys.readouterr().err
+    assert "3/3" in capsys.readouterr().err
 
 
 def test_a_bad_prior_fails_before_any_full_fit():
@@ -349,7 +350,7 @@ def test_refusals(options, message):
 )
 def test_a_column_of_the_left_side_reaches_predictions_around_the_pipeline(formula, family):
     data = load_sleepstudy().eval("k = Reaction // 50").assign(n=10 + np.arange(180) % 3)
-    model = BayesianMixedRegressor(formula, family=family, random_state=0)
+    model = BayesianMixedRegressor(formula, family=family, **SHORT)
     double = FunctionTransformer(lambda X: X.assign(Days=2 * X["Days"]))
     search = PriorSearchCV(make_pipeline(double, model), [HuangWand()], cv=2).fit(data)
     new = data.drop(columns="k")

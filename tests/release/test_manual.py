@@ -6,12 +6,14 @@ import re
 import sys
 import textwrap
 import types
+import warnings
 from pathlib import Path
 
 import pytest
 from matplotlib import pyplot
 
 from benchmarks import figures
+from tests.contract.cases import SAMPLERS
 from tests.release import public_api
 
 ROOT = Path(__file__).parents[2]
@@ -20,6 +22,18 @@ PAGES = {
     for path in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 }
 BLOCK = re.compile(r"^( *)```python\b.*?\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
+# These make many long fits. Each model's own tests show that its default chains mix.
+SHORTENED = {
+    "docs/models/domains.md",
+    "docs/models/measurement-error.md",
+    "joint_model",
+    "measurement_error",
+    "prior_study",
+}
+SHORT = {"n_draws": 100, "n_warmup": 200, "n_chains": 2}
+
+# The manual shows and explains these warnings.
+pytestmark = pytest.mark.filterwarnings("ignore:Pareto k", "ignore:No person has replicates")
 
 
 @pytest.fixture(autouse=True)
@@ -30,8 +44,18 @@ def empty_folder_and_no_windows(tmp_path, monkeypatch):
     pyplot.close("all")
 
 
+def shorten_chains(monkeypatch):
+    """Change the samplers' defaults for one test."""
+    warnings.filterwarnings("ignore", ".*chains have not mixed")
+    for case in SAMPLERS:
+        for name, value in SHORT.items():
+            monkeypatch.setitem(case.kind.__init__.__kwdefaults__, name, value)
+
+
 @pytest.mark.parametrize("page", [page for page, text in PAGES.items() if "```python" in text])
 def test_a_page_runs_from_top_to_bottom(page, monkeypatch):
+    if page in SHORTENED:
+        shorten_chains(monkeypatch)
     text, module = PAGES[page], types.ModuleType("manual_page")
     # As in a script, pickle can find what the page defines.
     monkeypatch.setitem(sys.modules, module.__name__, module)
@@ -64,7 +88,9 @@ def test_a_docstring_prints_what_it_shows(name, docstring):
 
 
 @pytest.mark.parametrize("name", figures.NAMES)
-def test_an_example_runs_and_draws_its_figure(name, tmp_path):
+def test_an_example_runs_and_draws_its_figure(name, tmp_path, monkeypatch):
+    if name in SHORTENED:
+        shorten_chains(monkeypatch)
     pixels = pyplot.imread(figures.draw(name, tmp_path))
     assert pixels[..., :3].min() < 0.5
 

@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from skmixed import DomainNestedRegressor
 
@@ -28,6 +29,14 @@ def simulate(n=150, seed=0, missing=0.1):
 def estimator(formula="age + sex", **params):
     defaults = {"domains": DOMAINS, "exposure": "dose", "flip": ["c"], "random_state": 0}
     return DomainNestedRegressor(formula, **defaults | {"n_chains": 2} | params)
+
+
+def brief(formula="age + sex", **params):
+    """Chains too short to mix, for comparing two routes to the same draws."""
+    return estimator(formula, **{"n_draws": 20, "n_warmup": 20} | params)
+
+
+unmixed = pytest.mark.filterwarnings("ignore:The chains have not mixed")
 
 
 @functools.cache

@@ -1,15 +1,22 @@
 """What the domain model does with awkward and wrong input."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 
 from skmixed.priors import Flat
-from tests.models.domains.cases import DOMAINS, OUTCOMES, estimator, fitted, simulate
+from tests.models.domains.cases import DOMAINS, OUTCOMES, brief, simulate
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:The chains have not mixed")
 DATA = simulate()
+
+
+@functools.cache
+def fitted():
+    return brief().fit(DATA)
 
 
 def assert_same_fit(model, other=None):
@@ -32,31 +39,31 @@ def assert_same_fit(model, other=None):
     ids=["index", "nullable", "arrow", "object", "levels", "polars", "units", "years", "empty"],
 )
 def test_equivalent_data_give_the_same_fit(data):
-    assert_same_fit(estimator().fit(data))
+    assert_same_fit(brief().fit(data))
 
 
 @pytest.mark.parametrize("missing", [0.0, 0.1])
 def test_shuffled_rows_give_the_same_fit(missing):
     data = simulate(missing=missing)
     shuffled = data.sample(frac=1, random_state=0)
-    model = estimator().fit(data)
-    assert_same_fit(estimator().fit(shuffled), model)
+    model = brief().fit(data)
+    assert_same_fit(brief().fit(shuffled), model)
     assert model._fingerprint_of(shuffled, None) == model._fingerprint
     assert model._fingerprint_of(data.assign(age=data["age"] + 1), None) != model._fingerprint
 
 
 def test_outcomes_may_come_as_y_and_the_callers_data_are_unchanged():
     X, y = DATA[["dose", "age", "sex"]].copy(), DATA[OUTCOMES].to_numpy(copy=True)
-    assert_same_fit(estimator(None).fit(X, y))
+    assert_same_fit(brief(None).fit(X, y))
     assert X.equals(DATA[["dose", "age", "sex"]])
     np.testing.assert_array_equal(y, DATA[OUTCOMES])
-    assert_same_fit(estimator(". - site").fit(DATA, pl.from_pandas(DATA[OUTCOMES])))
-    assert_same_fit(estimator("~ dose + age + sex").fit(DATA))
+    assert_same_fit(brief(". - site").fit(DATA, pl.from_pandas(DATA[OUTCOMES])))
+    assert_same_fit(brief("~ dose + age + sex").fit(DATA))
 
 
 def test_arrays_are_read_by_position():
     X = np.column_stack([DATA["dose"], DATA["age"], DATA["sex"] == "M"])
-    model = estimator(".", exposure="x0").fit(X, DATA[OUTCOMES])
+    model = brief(".", exposure="x0").fit(X, DATA[OUTCOMES])
     assert_same_fit(model)
     with pytest.raises(ValueError, match="expecting 3 features"):
         model.predict(np.hstack([X, X]))
@@ -65,20 +72,20 @@ def test_arrays_are_read_by_position():
 def test_names_are_text():
     names = {"dose": "log(dose) $5", "a": "<b>.x", "age": "age, years"}
     domains = DOMAINS | {"verbal": ["<b>.x", "b", "c"]}
-    model = estimator("`age, years` + sex", domains=domains, exposure=names["dose"])
+    model = brief("`age, years` + sex", domains=domains, exposure=names["dose"])
     assert_same_fit(model.fit(DATA.rename(columns=names)))
     assert "slope[<b>.x]" in model.draws_
 
 
 def test_an_exposure_may_have_two_categories():
-    model = estimator("age", exposure="sex").fit(DATA)
+    model = brief("age", exposure="sex").fit(DATA)
     assert model.predictors_[0] == "sex[T.M]"
     coded = DATA.assign(sex=DATA["sex"] == "M")
-    assert_same_fit(model, estimator("age", exposure="sex").fit(coded))
+    assert_same_fit(model, brief("age", exposure="sex").fit(coded))
 
 
 def test_transforms_are_frozen_at_fit():
-    model = estimator("bs(age, df=3) + half(site)", context={"half": lambda x: x / 2}).fit(DATA)
+    model = brief("bs(age, df=3) + half(site)", context={"half": lambda x: x / 2}).fit(DATA)
     np.testing.assert_allclose(model.predict(DATA.iloc[[5]]), model.predict(DATA)[[5]])
     assert np.isfinite(model.predict(DATA.assign(age=120.0))).all()
     with pytest.raises(ValueError, match=r"'sex'.*'X'"):
@@ -90,31 +97,30 @@ def test_persons_with_a_missing_predictor_follow_missing():
         dose=DATA["dose"].mask(DATA.index < 2), sex=DATA["sex"].mask(DATA.index == 5)
     )
     with pytest.warns(UserWarning, match="Dropped 3 of 150") as caught:
-        model = estimator().fit(data)
-    assert (len(caught), model.n_obs_) == (1, 147)
+        model = brief().fit(data)
+    assert sum("Dropped" in str(each.message) for each in caught) == 1
+    assert model.n_obs_ == 147
     assert model.random_effects_["subject"].index[:4].tolist() == [2, 3, 4, 6]
-    assert_same_fit(model, estimator().fit(data.dropna(subset=["dose", "sex"])))
+    assert_same_fit(model, brief().fit(data.dropna(subset=["dose", "sex"])))
     assert model._fingerprint_of(data, None) == model._fingerprint
     with pytest.raises(ValueError, match="3 of 150 rows"):
-        estimator(missing="raise").fit(data)
-    assert_same_fit(estimator(missing="raise").fit(DATA))
+        brief(missing="raise").fit(data)
+    assert_same_fit(brief(missing="raise").fit(DATA))
 
 
 def test_an_aliased_covariate_is_dropped_by_name():
     with pytest.warns(UserWarning, match="aliased.*'months', 'one'"):
-        model = estimator("age + sex + months + one").fit(
-            DATA.assign(months=DATA["age"] * 12, one=1)
-        )
+        model = brief("age + sex + months + one").fit(DATA.assign(months=DATA["age"] * 12, one=1))
     assert_same_fit(model)
 
 
 def test_a_covariate_that_missing_outcomes_leave_unidentified_is_reported():
     data = DATA.assign(f=DATA["f"].where(DATA["sex"] == "M"))
     with pytest.warns(UserWarning, match=r"have 'f'.*'sex\[T.M\]' are collinear"):
-        estimator().fit(data)
+        brief().fit(data)
     with pytest.raises(ValueError, match="flat coef_prior"):
-        estimator(coef_prior=Flat()).fit(data)
-    assert estimator(covariate_effects="shrunk", coef_prior=Flat()).fit(data).n_obs_ == 150
+        brief(coef_prior=Flat()).fit(data)
+    assert brief(covariate_effects="shrunk", coef_prior=Flat()).fit(data).n_obs_ == 150
 
 
 @pytest.mark.parametrize(
@@ -130,7 +136,7 @@ def test_a_covariate_that_missing_outcomes_leave_unidentified_is_reported():
 )
 def test_a_reversed_outcome_gets_a_warning_with_the_right_flip(flip, message):
     with pytest.warns(UserWarning, match=rf"{message}.*flip=\['c'\]"):
-        estimator(flip=flip).fit(DATA)
+        brief(flip=flip).fit(DATA)
 
 
 @pytest.mark.parametrize(
@@ -166,7 +172,7 @@ def test_a_reversed_outcome_gets_a_warning_with_the_right_flip(flip, message):
     ],
 )
 def test_bad_parameters_are_refused(params, message):
-    model = estimator(**params)
+    model = brief(**params)
     with pytest.raises(ValueError, match=message):
         model.fit(DATA)
     assert not hasattr(model, "draws_")
@@ -188,7 +194,7 @@ def test_bad_parameters_are_refused(params, message):
 )
 def test_bad_columns_are_refused(columns, message):
     with pytest.raises(ValueError, match=message):
-        estimator().fit(DATA.assign(**columns))
+        brief().fit(DATA.assign(**columns))
 
 
 @pytest.mark.parametrize(
@@ -202,10 +208,10 @@ def test_bad_columns_are_refused(columns, message):
 )
 def test_bad_y_is_refused(y, message):
     with pytest.raises(ValueError, match=message):
-        estimator().fit(DATA.drop(columns=OUTCOMES), y)
+        brief().fit(DATA.drop(columns=OUTCOMES), y)
 
 
 def test_too_many_coefficients_are_refused():
     data = simulate(n=1000).assign(site=np.arange(1000) % 400)
     with pytest.raises(ValueError, match="limit is 2,000"):
-        estimator("C(site)", covariate_effects="outcome").fit(data)
+        brief("C(site)", covariate_effects="outcome").fit(data)

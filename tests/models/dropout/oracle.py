@@ -4,12 +4,13 @@ It shares no code with the package: raw coordinates, no adjoints, and central di
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import optimize, special
 
 
-@dataclass
+@dataclass(eq=False)
 class Study:
     y: np.ndarray  # (n, T), 0 at missed visits
     n_seen: np.ndarray
@@ -23,6 +24,12 @@ class Study:
     @property
     def losing(self):
         return [r for r in range(self.x.shape[1]) if (self.n_seen == r + 1).any()]
+
+
+def remembered(function):
+    """Most steps of a Jacobian move another model's parameters, and leave this result as it was."""
+    cached = lru_cache(8)(lambda s, values: function(s, np.array(values)))
+    return lambda s, values: cached(s, tuple(values))
 
 
 def jacobian(function, at, step=1e-5):
@@ -50,6 +57,7 @@ def independent(matrix):
     return keep
 
 
+@remembered
 def hazard_parts(s, psi):
     hazard, scores = np.zeros(s.x.shape[:2]), []
     for r, coef in zip(s.losing, psi.reshape(len(s.losing), -1), strict=True):
@@ -78,6 +86,7 @@ def loglik(s, xi):
     return -(np.log(np.linalg.det(V)) + (e * np.linalg.solve(V, e[..., None])[..., 0]).sum(1)) / 2
 
 
+@remembered
 def mixed_scores(s, xi):
     return np.column_stack([loglik(s, xi + 1e-20j * h).imag * 1e20 for h in np.eye(len(xi))])
 
@@ -88,6 +97,7 @@ def fit_mixed(s):
     return root(lambda xi: mixed_scores(s, xi), rough)
 
 
+@remembered
 def forecasts(s, xi):
     mean, V = moments(s, xi)
     g, slopes = [], []

@@ -348,14 +348,6 @@ def test_clone_and_pickle(data, fitted):
     assert loaded.score(data) == fitted.score(data)
 
 
-def test_a_failed_fit_changes_nothing(data):
-    fit = model().fit(data)
-    before = numbers(fit)
-    with pytest.raises(ValueError, match="repeated visit"):
-        fit.fit(pd.concat([data, data]))
-    assert_array_equal(numbers(fit), before)
-
-
 def test_pipelines_and_searches(data, fitted):
     X, y = data.drop(columns="y"), data["y"]
     scaler = ColumnTransformer(

@@ -1,3 +1,6 @@
+from functools import cache
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -25,7 +28,12 @@ def data():
 
 @pytest.fixture(scope="module")
 def fitted():
-    return model().fit(load_btheb())
+    return plain_fit("opt")
+
+
+@cache
+def plain_fit(method):
+    return model(method=method).fit(load_btheb())
 
 
 def row_of(data, time, subject=None):
@@ -55,11 +63,16 @@ SAME_DATA = {
 }
 
 
-@pytest.mark.parametrize("method", ["br", "opt"])
-@pytest.mark.parametrize("change", SAME_DATA)
+# Once the data are read, the methods can differ only on order and on scale.
+REARRANGED = ["shuffled", "relabelled subjects", "calendar years", "time in other units"]
+
+
+@pytest.mark.parametrize(
+    ("change", "method"), [*product(SAME_DATA, ["opt"]), *product(REARRANGED, ["br"])]
+)
 def test_the_same_data_give_the_same_fit(data, change, method):
     changed = SAME_DATA[change](data)
-    fit, expected = model(method=method).fit(changed), model(method=method).fit(data)
+    fit, expected = model(method=method).fit(changed), plain_fit(method)
     assert_same(fit, expected)
     assert fit.score(changed) == pytest.approx(expected.score(data), rel=1e-4)
 
@@ -69,13 +82,13 @@ def test_the_same_data_give_the_same_fit(data, change, method):
 def test_the_outcomes_units_carry_through(data, method, scale, shift):
     found = numbers(model(method=method).fit(data.assign(y=data["y"] * scale + shift)))
     found[0, 0] -= shift
-    assert_allclose(found / scale, numbers(model(method=method).fit(data)), rtol=1e-5)
+    assert_allclose(found / scale, numbers(plain_fit(method)), rtol=1e-5)
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_the_targets_units_carry_through(data, method):
     found = numbers(model(target="I(1e6 * trt)", method=method).fit(data))
-    assert_allclose(found * [[1], [1e6]], numbers(model(method=method).fit(data)), rtol=1e-6)
+    assert_allclose(found * [[1], [1e6]], numbers(plain_fit(method)), rtol=1e-6)
 
 
 def test_the_callers_data_are_not_changed(data):

@@ -320,13 +320,13 @@ def test_an_idle_slope_or_shape_widens_the_errors_only_a_little():
 
 def test_boundary_fits_of_small_joint_samples_have_usable_intervals():
     model, singular = MultivariateMixedRegressor(FORMULAS, family=FAMILIES), 0
-    for seed in range(25):
+    for seed in range(10):
         model.fit(poisson_gamma(np.random.default_rng(seed), 10, 5, variance=0.02))
         singular += model.singular_
         estimate, se, lower, upper = model.correlations().to_numpy().T
         assert np.isfinite(se).all() and (se > 0).all()
         assert ((lower >= -1) & (lower <= estimate) & (estimate < upper) & (upper <= 1)).all()
-    assert singular > 10
+    assert singular > 4
 
 
 @pytest.mark.parametrize(

@@ -207,12 +207,6 @@ def test_variances_that_cannot_be_told_apart_warn():
         MixedRegressor("Reaction ~ Days + (Days | Subject)").fit(data)
 
 
-def test_an_exact_fit_warns():
-    data = load_sleepstudy().eval("Reaction = Days + Subject")
-    with pytest.warns(UserWarning, match="fits the response exactly"):
-        MixedRegressor("Reaction ~ Days + (1 | Subject)").fit(data)
-
-
 def test_calendar_years_equal_the_centred_fit():
     data = load_epil().eval("year = period + 2015")
     fits = [

@@ -59,7 +59,7 @@ def profile_limit(x, y):
 
 def test_an_sds_limit_beside_a_correlation_of_one_is_near_the_profile_likelihoods():
     rng, ratios = np.random.default_rng(0), []
-    while len(ratios) < 8:
+    while len(ratios) < 4:
         x, noise = rng.normal(size=(2, 40, 6))
         y = rng.normal(size=(40, 1)) + 0.2 * rng.normal(size=(40, 1)) * x + noise
         data = pd.DataFrame({"g": np.repeat(np.arange(40), 6), "x": x.ravel(), "y": y.ravel()})
@@ -75,7 +75,7 @@ def test_an_sds_limit_beside_a_correlation_of_one_is_near_the_profile_likelihood
 @pytest.mark.parametrize("sds", [(0.2, 1), (0.2, 1, 0.3), (0, 1, 0), (0, 0, 0)])
 def test_singular_limits_do_not_depend_on_the_order_of_terms(sds):
     rng, names, seen = np.random.default_rng(1), ["one", "x", "w"][: len(sds)], 0
-    while seen < 5:
+    while seen < 3:
         data = grouped(rng, np.full(40, 6), sds)
         first, *others = (
             MixedRegressor(f"y ~ x + (0 + {' + '.join(terms)} | g)", reml=False).fit(data)

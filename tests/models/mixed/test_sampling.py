@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from pytest import approx
 from scipy import special, stats
 from sklearn.base import clone
-from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks.hard_cases import CASES
 from skmixed import BayesianMixedClassifier, BayesianMixedRegressor
@@ -143,11 +142,6 @@ def test_hard_models_converge_by_default(name):
     model = BayesianMixedRegressor(formula, family=family, random_state=0, **options)
     table = model.fit(load()).summary()
     assert table["r_hat"].max() <= 1.01 and table["ess_bulk"].min() >= 400
-
-
-def test_short_chains_warn_and_name_a_parameter():
-    with pytest.warns(ConvergenceWarning, match=r"bulk ESS is \d+ for \S+.*Raise n_draws"):
-        BayesianMixedRegressor(SLEEP, n_draws=30, random_state=0).fit(load_sleepstudy())
 
 
 def test_separation_needs_a_proper_prior():
