@@ -17,7 +17,7 @@ import pandas as pd
 from scipy import linalg
 
 from skmixed import MixedRegressor
-from skmixed._models.mixed.engine.problem import block_slices
+from skmixed._engine.arrays import block_slices
 
 # The random part, and each effect's factor, column, and the power of the ratio that is its sd.
 DESIGNS = {

@@ -1,5 +1,7 @@
-"""Array types, the one memory layout for which kernels are compiled, and two small helpers."""
+"""Array types, the one memory layout for which kernels are compiled, and small helpers."""
 
+from collections.abc import Iterable
+from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -38,3 +40,8 @@ def gram(columns: Floats, weight: Floats) -> Floats:
 def spaced(n_draws: int, count: int) -> Ints:
     """Return `count` evenly spaced positions in a chain."""
     return np.arange(count) * n_draws // count
+
+
+def block_slices(sizes: Iterable[int]) -> list[slice]:
+    """Return consecutive slices of the given sizes."""
+    return [slice(*ends) for ends in pairwise(accumulate(map(int, sizes), initial=0))]

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from skmixed._engine.arrays import Bools, Floats
+from skmixed._engine.columns import new_directions, triangle
 
 # R's tolerance, but as a share of a column's spread about its mean.
 _TOLERANCE = 1e-7
@@ -53,17 +54,17 @@ class NullSpace:
 def null_space(kept: Floats, dropped: Floats, spread: Floats) -> NullSpace:
     """Find how the dropped columns, whose sds are `spread`, follow from the kept ones."""
     n_rows, p = kept.shape
-    triangle = np.empty((0, p + dropped.shape[1]))
-    step = max(_CHUNK_VALUES // triangle.shape[1], 4 * triangle.shape[1])
+    upper = np.empty((0, p + dropped.shape[1]))
+    step = max(_CHUNK_VALUES // upper.shape[1], 4 * upper.shape[1])
     chunks = [slice(start, start + step) for start in range(0, n_rows, step)]
     for at in chunks:
         block = np.hstack([kept[at], dropped[at]]) / np.sqrt(n_rows)
-        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"))
-    ties = solve_triangular(triangle[:p, :p], triangle[:p, p:])
+        upper = triangle(np.vstack([upper, block]))
+    ties = solve_triangular(upper[:p, :p], upper[:p, p:])
     miss = np.max([np.abs(dropped[at] - kept[at] @ ties).max(axis=0) for at in chunks], axis=0)
-    rounding = _ROUNDING * np.linalg.norm(triangle[:, :p], axis=0) @ np.abs(ties)
+    rounding = _ROUNDING * np.linalg.norm(upper[:, :p], axis=0) @ np.abs(ties)
     slack = _MARGIN * np.maximum(miss, _TOLERANCE * spread) + rounding
-    return NullSpace(ties, slack, solve_triangular(triangle[:p, :p], np.eye(p)))
+    return NullSpace(ties, slack, solve_triangular(upper[:p, :p], np.eye(p)))
 
 
 def independent_columns(matrix: Floats, most_spread: Floats | None = None) -> Bools:
@@ -77,26 +78,18 @@ def independent_columns(matrix: Floats, most_spread: Floats | None = None) -> Bo
     scale = np.maximum(matrix.max(axis=0), -matrix.min(axis=0))
     scale[scale == 0] = 1
     mean = matrix.mean(axis=0) / scale
-    triangle = np.empty((0, n_columns))
+    upper = np.empty((0, n_columns))
     step = max(_CHUNK_VALUES // n_columns, 4 * n_columns)
     for start in range(0, n_rows, step):
         centred = matrix[start : start + step] / scale - mean
-        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, centred]), mode="r"))
+        upper = triangle(np.vstack([upper, centred]))
     # The columns in an orthonormal basis whose first vector is the constant.
-    columns = np.vstack([np.sqrt(n_rows) * mean, triangle]).T.copy()
-    spread, length = np.linalg.norm(triangle, axis=0), np.linalg.norm(columns, axis=1)
+    columns = np.vstack([np.sqrt(n_rows) * mean, upper])
+    spread, length = np.linalg.norm(upper, axis=0), np.linalg.norm(columns, axis=0)
     if most_spread is not None:
         spread = np.minimum(spread, np.sqrt(n_rows) * most_spread / scale)
     floor = np.maximum(_TOLERANCE * spread, _ROUNDING * length)
-    keep, basis, rank = np.zeros(n_columns, bool), np.empty_like(columns), 0
-    for j, column in enumerate(columns):
-        for _ in range(2):  # The second pass restores orthogonality lost to rounding.
-            column -= (basis[:rank] @ column) @ basis[:rank]
-        norm = np.linalg.norm(column)
-        if norm > floor[j] and rank < n_rows:
-            keep[j], basis[rank] = True, column / norm
-            rank += 1
-    return keep
+    return new_directions(columns, floor, n_rows)
 
 
 def _is_clearly_full_rank(matrix: Floats) -> bool:

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from skmixed._models.dropout.engine.augmented import augmented
-from skmixed._models.dropout.engine.bases import contrasts, independent_columns, whitener
+from skmixed._models.dropout.engine.bases import contrasts, spanning_columns, whitener
 from skmixed._models.dropout.engine.hazards import fit_hazards
 from skmixed._models.dropout.engine.outcome import outcome_model
 from skmixed._models.dropout.engine.weighting import bang_robins, ipw
@@ -167,7 +167,7 @@ def test_contrasts_are_exactly_zero_for_a_group_without_bearing():
 def test_whitening_drops_aliased_columns_and_keeps_calendar_years():
     year = 2000.0 + np.arange(20) % 4
     matrix = np.column_stack([np.ones(20), np.zeros(20), year, 2 * year - 7, year**2])
-    assert independent_columns(matrix).tolist() == [True, False, True, False, True]
+    assert spanning_columns(matrix).tolist() == [True, False, True, False, True]
     white = matrix @ whitener(matrix)
     assert_allclose(white.T @ white / 20, np.eye(3), atol=1e-7)
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skmixed._engine.arrays import Floats, Ints
+from skmixed._engine.elimination import copy_system, draw_eliminated, eliminate, log_pivots
 from skmixed._engine.jit import inner
 from skmixed._engine.priors import PriorTable, log_prior_variance
 from skmixed._models.domains.engine import slicing
-from skmixed._models.domains.engine.elimination import copy_system, draw_eliminated, eliminate
 from skmixed._models.domains.engine.layout import ParameterLayout
 
 # Slope variances are informed by a handful of slopes, so their logarithms range widely.
@@ -173,10 +173,12 @@ def _update_slope_variances(
                 copy_system(space.expanded, _ORIGIN, factor, size)
                 for j in range(n_outcomes):
                     factor[j, j] += 1.0 / vo
-                outcome_part = eliminate(factor, n_outcomes, size) - 0.5 * n_outcomes * math.log(vo)
+                eliminate(factor, n_outcomes, size)
+                outcome_part = -log_pivots(factor, n_outcomes) - 0.5 * n_outcomes * math.log(vo)
             copy_system(factor, n_outcomes, small, n_upper)
             _add_upper_priors(small, _ORIGIN, n_upper, layout.n_pooled, vd, means, precisions)
-            density = outcome_part + eliminate(small, n_upper, n_upper)
+            eliminate(small, n_upper, n_upper)
+            density = outcome_part - log_pivots(small, n_upper)
             density -= 0.5 * float(small[n_upper, n_upper])
             if which == 0:
                 density -= 0.5 * layout.n_pooled * math.log(vd)
@@ -205,7 +207,7 @@ def update_coefficients(
     n_upper, n_outcomes = layout.upper.shape
     n, width, n_shrunk = len(coefficients), n_outcomes + n_upper, layout.n_shrunk
     factor, values = space.factor, space.values
-    if math.isnan(eliminate(space.system, layout.n_free, n)):
+    if not eliminate(space.system, layout.n_free, n):
         return False
     # Each shrunk predictor in turn, then all at once: their slopes may be strongly correlated.
     for step in range(n_shrunk + (n_shrunk > 1)):
@@ -233,7 +235,7 @@ def update_coefficients(
             _add_upper_priors(
                 factor, offset, size, layout.n_pooled, vd, means[own], precisions[own]
             )
-        if math.isnan(eliminate(factor, size, size)):
+        if not eliminate(factor, size, size):
             return False
         draw_eliminated(factor, size, size, values, rng)
         for k in range(first, first + count):

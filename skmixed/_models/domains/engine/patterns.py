@@ -138,7 +138,8 @@ def cell_space(data: Patterns) -> CellSpace:
 def _draw_normals(root: Floats, x: Floats, size: int, count: int, rng: np.random.Generator) -> None:
     """Turn `count` precisions and linear terms, side by side on the last axis, into draws.
 
-    Each system is tiny, so the loops vectorise across them. A singular one gives NaN.
+    Each system is tiny, so the loops vectorise across them, unlike `eliminate`'s. A singular one
+    gives NaN.
     """
     for c in range(size):
         for e in range(c + 1):

@@ -13,11 +13,11 @@ u = 0.
 
 import numpy as np
 
-from skmixed._engine.arrays import Floats
-from skmixed._models.dropout.engine.bases import CoefficientFit, contrasts, directions, triangle
+from skmixed._engine.arrays import Floats, block_slices
+from skmixed._engine.columns import triangle
+from skmixed._models.dropout.engine.bases import CoefficientFit, contrasts, directions
 from skmixed._models.dropout.engine.hazards import Hazards, staying
 from skmixed._models.dropout.engine.outcome import OutcomeModel
-from skmixed._models.mixed.engine.problem import block_slices
 
 # A complex step subtracts nothing, so it can be small enough to leave no truncation error.
 _STEP = 1e-30

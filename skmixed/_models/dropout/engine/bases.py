@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from skmixed._engine.arrays import Bools, Floats
+from skmixed._engine.columns import new_directions, triangle
 
 # Singular values below this fraction of their columns' size count as zero.
 RANK_TOLERANCE = 1e-7
@@ -30,32 +31,18 @@ class CoefficientFit(NamedTuple):
         return triangle(self.influence) / len(self.influence)
 
 
-def triangle(matrix: Floats) -> Floats:
-    """Return R of the QR factorisation: a small matrix with the same cross-products."""
-    return np.asarray(np.linalg.qr(matrix, mode="r")) if matrix.size else matrix[:0]
-
-
-def independent_columns(matrix: Floats) -> Bools:
+def spanning_columns(matrix: Floats) -> Bools:
     """Mark each column that is not a combination of those before it, to rounding error.
 
     The input layer drops nearly aliased terms with a warning. This is silent, so it is stricter.
     """
     small = triangle(matrix)
-    keep = np.zeros(matrix.shape[1], dtype=bool)
-    basis = small[:, :0]
-    for j, column in enumerate(small.T):
-        rest = column - basis @ (basis.T @ column)
-        rest -= basis @ (basis.T @ rest)
-        size = np.linalg.norm(rest)
-        if size > _RAW_TOLERANCE * np.linalg.norm(column):
-            keep[j] = True
-            basis = np.column_stack([basis, rest / size])
-    return keep
+    return new_directions(small, _RAW_TOLERANCE * np.linalg.norm(small, axis=0), len(small))
 
 
 def whitener(matrix: Floats) -> Floats:
     """Return B such that ``matrix @ B`` has the same span, and orthogonal columns of unit RMS."""
-    keep = independent_columns(matrix)
+    keep = spanning_columns(matrix)
     change = np.zeros((matrix.shape[1], keep.sum()))
     if keep.any():
         inverse = linalg.solve_triangular(triangle(matrix[:, keep]), np.eye(keep.sum()))

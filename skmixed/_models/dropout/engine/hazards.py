@@ -6,7 +6,8 @@ import numpy as np
 from scipy import linalg, special
 
 from skmixed._engine.arrays import Bools, Floats, Ints
-from skmixed._models.dropout.engine.bases import independent_columns, triangle, whitener
+from skmixed._engine.columns import triangle
+from skmixed._models.dropout.engine.bases import spanning_columns, whitener
 
 _MAX_STEPS = 200
 
@@ -139,7 +140,7 @@ def _fit_visit(x: Floats, at_risk: Bools, leaves: Bools) -> VisitHazard:
     design = np.zeros((n, change.shape[1]))
     design[free] = white
     inverse = np.linalg.inv(design.T @ (design * (hazard * (1 - hazard))[:, None]))
-    finite = independent_columns(x[free]) & ~diverging
+    finite = spanning_columns(x[free]) & ~diverging
     se[finite] = np.sqrt(((change @ inverse) * change).sum(axis=1))[finite]
     influence = (design * (leaves - hazard)[:, None]) @ inverse
     return VisitHazard(coef, se, hazard, design, influence, never, always, diverging)

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from skmixed._engine.arrays import Floats, Ints
+from skmixed._engine.arrays import Floats, Ints, block_slices
 from skmixed._models.dropout.engine.bases import whitener
-from skmixed._models.mixed.engine.problem import block_slices
 
 # A variance below this fraction of the residual variance is on the boundary.
 _SINGULAR = 1e-8

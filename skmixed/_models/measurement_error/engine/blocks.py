@@ -8,10 +8,14 @@ import numpy as np
 from skmixed._engine.arrays import Floats, Ints
 from skmixed._engine.fields import Fields
 from skmixed._engine.jit import inner
-from skmixed._engine.small_matrices import cholesky, solve_lower, solve_upper
 from skmixed._models.measurement_error.engine.model import SplineDraws
 from skmixed._models.measurement_error.engine.sites import (
     Sites,
+)
+from skmixed._models.measurement_error.engine.small_matrices import (
+    cholesky,
+    solve_lower,
+    solve_upper,
 )
 from skmixed._models.measurement_error.engine.spline import ZERO, build_basis, combine
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from skmixed._engine.arrays import Floats, Ints
 from skmixed._engine.jit import inner
-from skmixed._engine.small_matrices import cholesky, solve_lower
+from skmixed._models.measurement_error.engine.small_matrices import cholesky, solve_lower
 from skmixed._models.measurement_error.engine.spline import ONE, build_basis, copy
 
 

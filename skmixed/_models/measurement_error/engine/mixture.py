@@ -9,7 +9,7 @@ from skmixed._engine import elementary
 from skmixed._engine.arrays import Floats, Ints
 from skmixed._engine.jit import inner
 from skmixed._engine.priors import PriorTable, log_prior
-from skmixed._engine.small_matrices import cholesky, draw_normal
+from skmixed._models.measurement_error.engine.small_matrices import cholesky, draw_normal
 from skmixed._models.measurement_error.engine.spline import ZERO
 
 

@@ -16,9 +16,9 @@ import numpy as np
 from skmixed._engine import elementary
 from skmixed._engine.arrays import Floats
 from skmixed._engine.jit import inner
-from skmixed._engine.small_matrices import solve_upper
 from skmixed._models.measurement_error.engine.knots import CurvePrior
 from skmixed._models.measurement_error.engine.latent import Conditional
+from skmixed._models.measurement_error.engine.small_matrices import solve_upper
 from skmixed._models.measurement_error.engine.spline import build_basis, combine, copy, evaluate
 
 GRID_POINTS = 48

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skmixed._engine.arrays import Floats, Ints
+from skmixed._engine.arrays import block_slices as block_slices
 from skmixed._engine.families import Distribution
 
 
@@ -105,12 +106,3 @@ def is_nested(inner: Ints, outer: Ints) -> bool:
         if not np.array_equal(parent[inner[rows]], outer[rows]):
             return False
     return True
-
-
-def block_slices(sizes: "tuple[int, ...] | list[int] | Ints") -> list[slice]:
-    """Return consecutive slices of the given sizes."""
-    slices, start = [], 0
-    for size in sizes:
-        slices.append(slice(start, start + int(size)))
-        start += int(size)
-    return slices

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import linalg
 
 from skmixed._engine import links
-from skmixed._engine.arrays import Floats, floats, gram
+from skmixed._engine.arrays import Floats, block_slices, floats, gram
+from skmixed._engine.columns import cholesky_of_root
 from skmixed._models.mixed.engine.parameters import Parameters
-from skmixed._models.mixed.engine.problem import Problem, block_slices
+from skmixed._models.mixed.engine.problem import Problem
 
 # Residuals below this share of the response are rounding error.
 ROUNDING = 1e-14
@@ -132,8 +133,7 @@ def _whitener(columns: Floats, weight: Floats) -> Floats:
     upper, failed = linalg.lapack.dpotrf(products / norms / norms[:, None])
     if failed or upper.diagonal().min() < 1e-3:
         # Cross-products square the condition number; calendar years and their powers need QR.
-        upper = np.asarray(np.linalg.qr(columns * np.sqrt(weight)[:, None] / norms, mode="r"))
+        upper = cholesky_of_root((columns * np.sqrt(weight)[:, None] / norms).T).T
         if len(upper) < len(norms) or np.abs(upper.diagonal()).min() < 1e-13:
             return np.diag(1 / norms)
-        upper *= np.sign(upper.diagonal())[:, None]
     return linalg.lapack.dtrtri(upper)[0] / norms[:, None]

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from skmixed._core import prior_conflicts as conflicts
-from skmixed._engine.arrays import Floats
+from skmixed._engine.arrays import Floats, block_slices
 from skmixed._engine.sampling.chains import Settings
 from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed._models.mixed.engine.parameters import Parameters
-from skmixed._models.mixed.engine.problem import block_slices
 from skmixed._models.mixed.engine.sampling import posterior
 from skmixed._models.mixed.priors.resolve import ResolvedPriors, resolve_priors
 from skmixed._models.mixed.priors.scales import PlainFit, outcomes_of

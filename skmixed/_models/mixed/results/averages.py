@@ -11,12 +11,12 @@ import numpy as np
 from scipy import special
 
 from skmixed._engine.arrays import VALUES_AT_ONCE, Floats, Ints
+from skmixed._engine.columns import triangle
 from skmixed._engine.links import CLOGLOG, LOG, LOGIT, PROBIT
 from skmixed._formula.labels import combine_codes
 from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed._models.mixed.engine.parameters import Parameters
 from skmixed._models.mixed.engine.predictive.averages import normal_average
-from skmixed._models.mixed.engine.predictive.bases import triangle
 from skmixed._models.mixed.engine.problem import Problem
 
 _CELLS = 256

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from skmixed._engine.arrays import Floats
+from skmixed._engine.arrays import Floats, block_slices
 from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed._models.mixed.engine.parameters import Parameters
-from skmixed._models.mixed.engine.problem import block_slices
 from skmixed._models.mixed.prediction.rows import EncodedRows
 from skmixed.priors import CovariancePrior, Normal
 from skmixed.priors._base import prior_table

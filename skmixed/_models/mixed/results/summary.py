@@ -7,11 +7,10 @@ import pandas as pd
 from scipy import special
 
 from skmixed._core.tables import wald_table
-from skmixed._engine.arrays import Floats
+from skmixed._engine.arrays import Floats, block_slices
 from skmixed._formula.arguments import tail_probability
 from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed._models.mixed.engine.parameters import Parameters
-from skmixed._models.mixed.engine.problem import block_slices
 from skmixed._models.mixed.results.fitted import MixedFit
 from skmixed._models.mixed.results.nearby import (
     NUDGE,

@@ -9,10 +9,10 @@ import math
 import numpy as np
 
 from skmixed._engine.arrays import Floats
-from skmixed._engine.optimiser import covariance_root
 from skmixed._models.mixed.engine.likelihood.laplace import LaplaceDeviance
 from skmixed._models.mixed.engine.likelihood.linear import LinearDeviance
 from skmixed._models.mixed.engine.likelihood.roots import Roots
+from skmixed._models.mixed.engine.optimiser import covariance_root
 
 # The sd at which the slope is taken, in units of a level's noise.
 _LIFT = 1e-3

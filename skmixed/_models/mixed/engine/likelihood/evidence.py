@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skmixed._engine.arrays import Floats
+from skmixed._engine.arrays import Floats, block_slices
 from skmixed._engine.families import having
-from skmixed._models.mixed.engine.problem import Problem, block_slices
+from skmixed._models.mixed.engine.problem import Problem
 
 _FEW_LEVELS = 10
 # A dispersion that may vanish stops here, or lower for counts beyond `_LARGE`.

@@ -8,7 +8,6 @@ import numpy as np
 
 from skmixed._engine.arrays import Floats
 from skmixed._engine.families import CURVATURE, SCORE, having
-from skmixed._engine.optimiser import Optimum, covariance_root, spectrum
 from skmixed._models.mixed.engine.likelihood.boundary import drop_rotations, is_singular
 from skmixed._models.mixed.engine.likelihood.degeneracy import runaway_direction
 from skmixed._models.mixed.engine.likelihood.evidence import gather
@@ -24,6 +23,7 @@ from skmixed._models.mixed.engine.likelihood.search import (
     is_flat,
     stacked_directions,
 )
+from skmixed._models.mixed.engine.optimiser import Optimum, covariance_root, spectrum
 from skmixed._models.mixed.engine.problem import Problem
 from skmixed._models.mixed.engine.standardise import (
     Standardised,

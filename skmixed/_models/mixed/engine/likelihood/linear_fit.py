@@ -8,7 +8,6 @@ import numpy as np
 from scipy import linalg
 
 from skmixed._engine.arrays import Floats
-from skmixed._engine.optimiser import Optimum, covariance_root, sharpened
 from skmixed._models.mixed.engine.likelihood.boundary import drop_rotations, is_singular
 from skmixed._models.mixed.engine.likelihood.evidence import gather
 from skmixed._models.mixed.engine.likelihood.inference import Sensitivity
@@ -22,6 +21,7 @@ from skmixed._models.mixed.engine.likelihood.search import (
     stacked_directions,
 )
 from skmixed._models.mixed.engine.linalg.orthogonal import is_affordable
+from skmixed._models.mixed.engine.optimiser import Optimum, covariance_root, sharpened
 from skmixed._models.mixed.engine.standardise import Standardised
 
 # Cross-products lose a digit for each power of ten in `LinearDeviance.stiffness`. Past the first

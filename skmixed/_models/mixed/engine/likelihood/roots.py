@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import lapack
 
-from skmixed._engine.arrays import Floats
-from skmixed._models.mixed.engine.problem import Factor, block_slices
+from skmixed._engine.arrays import Floats, block_slices
+from skmixed._models.mixed.engine.problem import Factor
 
 # Gradients divide by the diagonal, so it is kept this far from zero, in units of a level's noise.
 _FLOOR = 2e-7

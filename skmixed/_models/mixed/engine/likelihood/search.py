@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from skmixed._engine.arrays import Floats
-from skmixed._engine.optimiser import Optimum, minimise, spectrum
 from skmixed._models.mixed.engine.likelihood.boundary import is_singular, lost_variance
 from skmixed._models.mixed.engine.likelihood.evidence import EffectiveCounts, few_levels_dominate
 from skmixed._models.mixed.engine.likelihood.inference import Sensitivity
 from skmixed._models.mixed.engine.likelihood.laplace import LaplaceDeviance
 from skmixed._models.mixed.engine.likelihood.linear import LinearDeviance
 from skmixed._models.mixed.engine.linalg.uncertainty import Uncertainty
+from skmixed._models.mixed.engine.optimiser import Optimum, minimise, spectrum
 from skmixed._models.mixed.engine.parameters import Parameters
 from skmixed._models.mixed.engine.problem import Problem
 from skmixed._models.mixed.engine.standardise import Standardised

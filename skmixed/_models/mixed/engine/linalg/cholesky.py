@@ -4,6 +4,7 @@ With effects b = Lambda v, H = [Z Lambda, X]' W [Z Lambda, X] + diag(I, P), wher
 coefficients' prior precision. `root` holds every factor's lower-triangular Lambda along its
 diagonal. See Bates, Maechler, Bolker & Walker (2015) for the formulation.
 
+The leaf's blocks are vectorised across levels, so they do not use `_engine.elimination`.
 Loop counters are unsigned wherever a loop should vectorise: numba would otherwise test each index
 for a negative value.
 """

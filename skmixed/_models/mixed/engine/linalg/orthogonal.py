@@ -14,6 +14,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from skmixed._engine.arrays import VALUES_AT_ONCE, Floats
+from skmixed._engine.columns import cholesky_of_root, triangle
 from skmixed._models.mixed.engine.exact_fit import GroupBasis
 from skmixed._models.mixed.engine.linalg.layout import Pattern
 from skmixed._models.mixed.engine.linalg.solver import Solver
@@ -55,7 +56,7 @@ class OrthogonalSolver(Solver):
         step = max(width, VALUES_AT_ONCE // (2 * width))
         for at in (slice(first, first + step) for first in range(0, n, step)):
             rest = np.hstack([effects[at].toarray(), fixed[at]]) - basis[at] @ between
-            self._within = _triangle(np.vstack([self._within, rest]))
+            self._within = triangle(np.vstack([self._within, rest]))
 
     def eliminate(self, root: Floats) -> tuple[float, Floats, float]:
         """Factor H; return log det H, L^-1 [Z Lambda, X]' W y and the penalised sum of squares."""
@@ -69,7 +70,7 @@ class OrthogonalSolver(Solver):
         width = s.q + s.p + 1
         prior = np.diag(np.arange(width) < s.q)
         left = turned[:, s.k :].reshape(-1, width)
-        rest = _triangle(np.vstack([prior, self._times_root(self._within), left]))
+        rest = cholesky_of_root(np.vstack([prior, self._times_root(self._within), left]).T).T
         self._parts = own, border[:, :, :-1], rest[:-1, :-1]
         self._store(*self._parts)
         pivots = np.append(own.diagonal(axis1=1, axis2=2), rest.diagonal()[:-1])
@@ -108,9 +109,3 @@ def _by_row(values: Floats, columns: Floats, width: int) -> sparse.csr_array:
     """Return the sparse matrix whose rows hold these values in these columns."""
     n, count = values.shape
     return sparse.csr_array((values.ravel(), columns.ravel(), count * np.arange(n + 1)), (n, width))
-
-
-def _triangle(rows: Floats) -> Floats:
-    """Return the QR factorisation's triangle, with no negative pivot."""
-    upper = np.asarray(np.linalg.qr(rows, mode="r"))
-    return upper * np.where(upper.diagonal() < 0, -1.0, 1.0)[:, None]

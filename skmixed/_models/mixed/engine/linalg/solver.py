@@ -8,11 +8,11 @@ from typing import Self
 import numpy as np
 
 from skmixed._engine import limits
-from skmixed._engine.arrays import Floats, floats, gram
+from skmixed._engine.arrays import Floats, block_slices, floats, gram
 from skmixed._models.mixed.engine.linalg import cholesky, dense, inverse, rows
 from skmixed._models.mixed.engine.linalg.layout import BlockLayout, Blocks
 from skmixed._models.mixed.engine.linalg.uncertainty import Uncertainty
-from skmixed._models.mixed.engine.problem import Factor, block_slices
+from skmixed._models.mixed.engine.problem import Factor
 
 
 class Solver:

@@ -8,11 +8,7 @@ neither inverts anything nor minds the columns' units.
 import numpy as np
 
 from skmixed._engine.arrays import Floats
-
-
-def triangle(rows: Floats) -> Floats:
-    """Return R with R' R = rows' rows, without forming that product."""
-    return np.asarray(np.linalg.qr(rows, mode="r"))
+from skmixed._engine.columns import triangle as triangle
 
 
 def balanced(root: Floats) -> tuple[Floats, Floats]:

@@ -3,6 +3,7 @@
 With b = root u and u standard normal, each innermost level contributes the matrix
 [Z root, r]' W [Z root, r], r being the residuals. Eliminating a level's u leaves a smaller such
 matrix, which is added to its parent's. The last entry ends as r' Var(y)^-1 r.
+Each step is vectorised across levels and draws, so it does not use `_engine.elimination`.
 """
 
 from collections.abc import Callable, Sequence

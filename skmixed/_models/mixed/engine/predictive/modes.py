@@ -1,7 +1,7 @@
 """The conditional mode of one component's effects, and the normal approximation there.
 
 The effects are b = root u with u standard normal. Minus the Hessian in u is factorised as L L',
-leaves first: L has each leaf's k x k block, its coupling to the top, and the top's block.
+leaves first. Each leaf is assembled beside the top and eliminated, which leaves its k rows of L'.
 """
 
 import math
@@ -10,24 +10,27 @@ from typing import NamedTuple
 import numpy as np
 
 from skmixed._engine.arrays import Floats, Ints
+from skmixed._engine.elimination import back_solve, copy_system, eliminate, log_pivots
 from skmixed._engine.families import CURVATURE, SCORE, row_terms
 from skmixed._engine.jit import inner, kernel
-from skmixed._engine.small_matrices import cholesky, solve_lower, solve_upper
 from skmixed._models.mixed.engine.predictive.units import Components
 
 _MAX_STEPS = 400
 
 
 class Newton(NamedTuple):
-    """Workspace for any one component of a layout."""
+    """Workspace for any one component of a layout.
+
+    `system` holds a leaf and the top, as `elimination` lays them out. `leaf` and `top` keep L'.
+    """
 
     load: Floats
     eta: Floats
     terms: Floats
     u: Floats
     step: Floats
+    system: Floats
     leaf: Floats
-    coupling: Floats
     top: Floats
 
     @classmethod
@@ -41,9 +44,9 @@ class Newton(NamedTuple):
             terms=np.zeros((4, n)),
             u=np.zeros(d),
             step=np.zeros(d),
-            leaf=np.zeros((m, k, k)),
-            coupling=np.zeros((m, k, t)),
-            top=np.zeros((t, t)),
+            system=np.zeros((k + t + 1, k + t + 1)),
+            leaf=np.zeros((m, k, k + t)),
+            top=np.zeros((t + 1, t + 1)),
         )
 
 
@@ -80,26 +83,14 @@ def _objective(data: Components, c: int, offset: Floats, phi: Floats, work: Newt
 def _factorise(data: Components, c: int, work: Newton) -> float:
     """Factorise the curvature at u and leave L^-1 gradient in `step`; return its squared length."""
     k, t, leaf0, m = data.k[c], data.t[c], data.leaves[c], data.leaves[c + 1] - data.leaves[c]
-    row0, columns, load, top, step = (
-        data.leaf_rows[leaf0],
-        data.columns,
-        work.load,
-        work.top,
-        work.step,
-    )
-    for a in range(m * k + t):
-        step[a] = -work.u[a]
-    tail = step[m * k :]
-    for a in range(t):
-        for b in range(a + 1):
-            top[a, b] = 1.0 if a == b else 0.0
+    row0, n, columns = data.leaf_rows[leaf0], k + t, data.columns
+    load, system, step = work.load, work.system, work.step
     for j in range(m):
-        leaf, coupling, own = work.leaf[j], work.coupling[j], step[j * k :]
-        for a in range(k):
-            for b in range(k):
-                leaf[a, b] = 1.0 if a == b else 0.0
-            for b in range(t):
-                coupling[a, b] = 0.0
+        # The top's rows start once, and gather what every leaf leaves.
+        for a in range(k if j else n):
+            for b in range(a, n):
+                system[a, b] = 1.0 if a == b else 0.0
+            system[a, n] = -work.u[a + (j if a < k else m - 1) * k]
         for i in range(data.leaf_rows[leaf0 + j], data.leaf_rows[leaf0 + j + 1]):
             # Leaving out negative curvature keeps every step uphill.
             r, weight = i - row0, max(work.terms[CURVATURE, i - row0], 0.0)
@@ -107,33 +98,21 @@ def _factorise(data: Components, c: int, work: Newton) -> float:
                 first = columns[i, a]
                 if first < 0:
                     continue
-                step[first + (j if first < k else m - 1) * k] += work.terms[SCORE, r] * load[r, a]
+                system[first, n] += work.terms[SCORE, r] * load[r, a]
                 for b in range(columns.shape[1]):
-                    second, value = columns[i, b], weight * load[r, a] * load[r, b]
-                    if k <= second <= first:
-                        top[first - k, second - k] += value
-                    elif 0 <= second <= first < k:
-                        leaf[first, second] += value
-                    elif 0 <= second < k <= first:
-                        coupling[second, first - k] += value
-        if k == 0:
-            continue
-        if not cholesky(leaf, k):
+                    if columns[i, b] >= first:
+                        system[first, columns[i, b]] += weight * load[r, a] * load[r, b]
+        if k and not eliminate(system, k, n):
             return math.nan
-        solve_lower(leaf, own, k)
         for a in range(k):
-            for b in range(t):
-                value = coupling[a, b]
-                for e in range(a):
-                    value -= leaf[a, e] * coupling[e, b]
-                coupling[a, b] = value = value / leaf[a, a]
-                if value != 0.0:
-                    tail[b] -= value * own[a]
-                    for e in range(b + 1):
-                        top[b, e] -= value * coupling[a, e]
-    if not cholesky(top, t):
+            step[j * k + a] = system[a, n]
+            for b in range(a, n):
+                work.leaf[j, a, b] = system[a, b]
+    copy_system(system, k, work.top, t)
+    if not eliminate(work.top, t, t):
         return math.nan
-    solve_lower(top, tail, t)
+    for a in range(t):
+        step[m * k + a] = work.top[a, t]
     total = 0.0
     for a in range(m * k + t):
         total += step[a] * step[a]
@@ -143,12 +122,12 @@ def _factorise(data: Components, c: int, work: Newton) -> float:
 @inner
 def back_substitute(work: Newton, m: int, k: int, t: int, x: Floats) -> None:
     """Overwrite x with L'^-1 x."""
-    solve_upper(work.top, x[m * k :], t)
+    back_solve(work.top, t, t, x[m * k :])
     for j in range(m if k else 0):
         for a in range(k):
             for b in range(t):
-                x[j * k + a] -= work.coupling[j, a, b] * x[m * k + b]
-        solve_upper(work.leaf[j], x[j * k :], k)
+                x[j * k + a] -= work.leaf[j, a, k + b] * x[m * k + b]
+        back_solve(work.leaf[j], k, k, x[j * k :])
 
 
 @inner
@@ -161,7 +140,7 @@ def find_mode(
     tolerance: float,
     work: Newton,
 ) -> float:
-    """Move u from where it is to component c's mode, and return the objective there.
+    """Move u from 0 to component c's mode, and return the objective there.
 
     Minus infinity means that no effects were found under which the rows are possible.
     """
@@ -169,6 +148,8 @@ def find_mode(
     row0 = data.leaf_rows[data.leaves[c]]
     n, K, d = data.leaf_rows[data.leaves[c + 1]] - row0, data.Z.shape[1], m * k + t
     load, u, step = work.load, work.u, work.step
+    for a in range(d):
+        u[a] = 0.0
     for r in range(n):
         square = 0.0
         for a in range(K):
@@ -235,8 +216,6 @@ def normal_approximation(
         c = chosen[i]
         k, t, m = data.k[c], data.t[c], data.leaves[c + 1] - data.leaves[c]
         for s in range(len(offset)):
-            for a in range(m * k + t):
-                work.u[a] = 0.0
             total = find_mode(data, c, offset[s], roots[s], dispersion[s], 1e-10, work)
             out[s, i] = total - log_determinant(work, m, k, t) if total > -math.inf else total
             back_substitute(work, m, k, t, work.step)
@@ -250,10 +229,7 @@ def normal_approximation(
 @inner
 def log_determinant(work: Newton, m: int, k: int, t: int) -> float:
     """Return log |L|."""
-    total = 0.0
-    for a in range(t):
-        total += math.log(work.top[a, a])
-    for j in range(m):
-        for a in range(k):
-            total += math.log(work.leaf[j, a, a])
+    total = log_pivots(work.top, t)
+    for j in range(m if k else 0):
+        total += log_pivots(work.leaf[j], k)
     return total

@@ -49,14 +49,14 @@ class Nodes(NamedTuple):
 
 
 @inner
-def _solve_columns(chol: Floats, x: Floats) -> None:
-    """Overwrite each column of x with L'^-1 times it."""
+def _solve_columns(upper: Floats, x: Floats) -> None:
+    """Overwrite each column of x with upper^-1 times it."""
     for a in range(len(x) - 1, -1, -1):
-        scale = 1.0 / chol[a, a]
+        scale = 1.0 / upper[a, a]
         for n in range(x.shape[1]):
             x[a, n] *= scale
         for b in range(a):
-            value = chol[a, b]
+            value = upper[b, a]
             for n in range(x.shape[1]):
                 x[b, n] -= value * x[a, n]
 
@@ -73,7 +73,7 @@ def _tabulate(
         for n in range(n_top):
             shared[n] = 0.0
         for b in range(t):
-            value = work.coupling[j, a, b]
+            value = work.leaf[j, a, k + b]
             for n in range(n_top if value != 0.0 else 0):
                 shared[n] += value * top[b, n]
         for e in range(n_leaf):
@@ -159,8 +159,6 @@ def integrate(
         c = chosen[i]
         k, t, m = data.k[c], data.t[c], data.leaves[c + 1] - data.leaves[c]
         for s in range(len(offset)):
-            for a in range(m * k + t):
-                work.u[a] = 0.0
             out[s, i] = find_mode(data, c, offset[s], roots[s], dispersion[s], tolerance, work)
             if not out[s, i] > -math.inf:
                 continue

@@ -8,7 +8,7 @@ from scipy import special
 from scipy.linalg import lapack
 
 from skmixed._engine.arrays import Floats, Ints, floats
-from skmixed._engine.optimiser import minimise
+from skmixed._models.mixed.engine.optimiser import minimise
 from skmixed._models.mixed.engine.sampling import walker as moves
 from skmixed._models.mixed.engine.sampling.walker import Walker, WalkerState
 

@@ -11,11 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skmixed._engine.arrays import Floats, Ints, floats, ints
+from skmixed._engine.arrays import Floats, Ints, block_slices, floats, ints
+from skmixed._engine.columns import cholesky_of_root
 from skmixed._engine.jit import inner, kernel
 from skmixed._engine.priors import PriorTable, log_prior, log_prior_variance
-from skmixed._engine.small_matrices import triangulate
-from skmixed._models.mixed.engine.problem import block_slices
 from skmixed._models.mixed.engine.standardise import Standardised
 
 
@@ -68,20 +67,32 @@ def block_coordinates(space: Space) -> list[slice]:
     return list(block_slices([k * (k + 1) // 2 for k in space.blocks[:, 1]]))
 
 
-def triangular(roots: Floats) -> Floats:
-    """Return the Cholesky factors of R R' for a stack of R, without squaring their condition."""
-    lower = np.asarray(np.linalg.qr(roots.swapaxes(-1, -2), mode="r")).swapaxes(-1, -2)
-    return lower * np.where(np.diagonal(lower, axis1=-2, axis2=-1) < 0, -1, 1)[..., None, :]
-
-
 def pack(roots: Floats) -> Floats:
     """Return one block's coordinates for each of a stack of square roots of its covariance."""
-    lower, columns = triangular(roots), []
+    lower, columns = cholesky_of_root(roots), []
     for i in range(lower.shape[1]):
         remaining = np.sqrt(np.cumsum(lower[:, i, i::-1] ** 2, axis=1))[:, ::-1]
         remaining = np.maximum(remaining, 1e-150)
         columns += [np.log(remaining[:, :1]), np.arcsinh(lower[:, i, :i] / remaining[:, 1:])]
     return np.hstack(columns)
+
+
+@inner
+def _triangulate(root: Floats, k: int) -> None:
+    """Rotate any square root of a matrix into its Cholesky factor, without forming the matrix."""
+    for i in range(k):
+        for j in range(i + 1, k):
+            if root[i, j] != 0.0:
+                length = math.sqrt(root[i, i] * root[i, i] + root[i, j] * root[i, j])
+                cos, sin = root[i, i] / length, root[i, j] / length
+                for r in range(i, k):
+                    left, right = root[r, i], root[r, j]
+                    root[r, i] = cos * left + sin * right
+                    root[r, j] = cos * right - sin * left
+                root[i, j] = 0.0
+        if root[i, i] < 0.0:
+            for r in range(i, k):
+                root[r, i] = -root[r, i]
 
 
 @inner
@@ -93,7 +104,7 @@ def _log_block_prior(space: Space, b: int, root: Floats, work: Floats) -> float:
             for c in range(j, k):
                 total += space.to_data[first + i, first + c] * root[first + c, first + j]
             work[i, j] = total
-    triangulate(work, k)
+    _triangulate(work, k)
     return log_prior(space.priors, space.blocks[b, 2], work)
 
 

@@ -134,10 +134,9 @@ class General(NamedTuple):
 
 
 @inner
-def _refactor(model: General, walker: Walker, side: int) -> float:
+def _refactor(model: General, side: int, root: Floats, phi: Floats) -> float:
     """Factor the working model at a side's x; return the terms of the log density free of u."""
-    s, root, phi = model.pattern, walker.roots[side], walker.phis[side]
-    outcomes, distinct = model.responses.outcomes, model.responses.distinct
+    s, (outcomes, _, distinct) = model.pattern, model.responses
     right, half, flat = model.vectors.work, model.vectors.half[side], model.flat
     for i in range(len(right)):
         right[i] = model.rights[0, i]
@@ -168,22 +167,22 @@ def _refactor(model: General, walker: Walker, side: int) -> float:
 
 
 @inner
-def _locate(model: General, walker: Walker, side: int, u: Floats) -> float:
+def _locate(model: General, side: int, root: Floats, phi: Floats, u: Floats) -> float:
     """Turn u into effects, in the spare buffers; return their log prior and likelihood."""
     s, spare = model.pattern, 1 - model.state.now
     v, b = model.vectors.spherical[spare], model.vectors.effects[spare]
     for i in range(len(v)):
         v[i] = model.vectors.half[side, i] + u[i]
     backward(s, model.factors[side], v)
-    apply_root(s, walker.roots[side], v, np.bool_(False), b)
+    apply_root(s, root, v, np.bool_(False), b)
     terms, (outcomes, data, _) = model.terms[spare], model.responses
     expand(model.rows, b, model.offset, terms[ETA])
     total, q = 0.0, len(v) - s.p
     for j in range(len(outcomes)):
         low, high = outcomes[j].start, outcomes[j].stop
         y, size, weight = data[0][low:high], data[1][low:high], data[2][low:high]
-        address, phi = outcomes[j].terms, walker.phis[side, j]
-        total += row_terms(address, phi, y, size, weight, terms[ETA][low:high], terms, low)
+        address = outcomes[j].terms
+        total += row_terms(address, phi[j], y, size, weight, terms[ETA][low:high], terms, low)
     for i in range(q):
         total -= 0.5 * v[i] * v[i]
     for i in range(s.p):
@@ -195,12 +194,12 @@ def _locate(model: General, walker: Walker, side: int, u: Floats) -> float:
 
 
 @inner
-def _kick(model: General, walker: Walker, side: int, at: int, time: float) -> None:
+def _kick(model: General, side: int, root: Floats, at: int, time: float) -> None:
     """Push the momentum by the gradient of what the standard normal leaves unexplained."""
     s, vectors = model.pattern, model.vectors
     v, force = vectors.spherical[at], vectors.force
     project(model.rows, model.terms[at, SCORE], vectors.work)
-    apply_root(s, walker.roots[side], vectors.work, np.bool_(True), force)
+    apply_root(s, root, vectors.work, np.bool_(True), force)
     q = len(v) - s.p
     for i in range(q):
         force[i] -= v[i]
@@ -218,6 +217,7 @@ def _kick(model: General, walker: Walker, side: int, at: int, time: float) -> No
 def _move_effects(model: General, walker: Walker, tuning: bool, rng: np.random.Generator) -> None:
     """Make one Hamiltonian move on u."""
     state, side = model.state, walker.state.side
+    root, phi = walker.roots[side], walker.phis[side]
     u, momentum, now = model.vectors.new_u, model.vectors.momentum, state.now
     # Now and then a short leap gets a chain away from a steep wall.
     is_short = rng.random() < 0.1
@@ -234,11 +234,11 @@ def _move_effects(model: General, walker: Walker, tuning: bool, rng: np.random.G
         if step:
             for i in range(len(u)):
                 u[i], momentum[i] = cos * u[i] + sin * momentum[i], cos * momentum[i] - sin * u[i]
-            log_joint = _locate(model, walker, side, u)
+            log_joint = _locate(model, side, root, phi, u)
             if not abs(log_joint) < math.inf:
                 break
         time = leap if 0 < step < leaps else 0.5 * leap
-        _kick(model, walker, side, 1 - now if step else now, time)
+        _kick(model, side, root, 1 - now if step else now, time)
     gain += log_joint
     for i in range(len(u)):
         gain -= 0.5 * momentum[i] * momentum[i]
@@ -297,9 +297,10 @@ def advance(
                 propose(walker, only, rng)
                 side, log_joint = 1 - walker.state.side, -math.inf
                 x, v = walker.new_x, model.vectors.spherical[state.now]
-                value = unpack(space, x, walker.roots[side], walker.phis[side], walker.work)
+                root, phi = walker.roots[side], walker.phis[side]
+                value = unpack(space, x, root, phi, walker.work)
                 if value > -math.inf:
-                    value += _refactor(model, walker, side)
+                    value += _refactor(model, side, root, phi)
                     # After a stretch, or a change of working model, u must be found from v.
                     from_v = move >= 0 or walker.state.stale
                     for i in range(len(u)):
@@ -317,14 +318,14 @@ def advance(
                         undo_backward(s, model.factors[side], u)
                         for i in range(len(u)):
                             u[i] -= model.vectors.half[side, i]
-                    log_joint = _locate(model, walker, side, u)
+                    log_joint = _locate(model, side, root, phi, u)
                 if decide(walker, value + log_joint, tuning, rng):
                     state.log_joint, state.now = log_joint, 1 - state.now
                     for i in range(len(u)):
                         model.vectors.u[i] = u[i]
             _move_effects(model, walker, tuning, rng)
         now, outcomes = state.now, model.responses.outcomes
-        write(record, row, walker, model.vectors.effects[now])
+        write(record, row, walker.x, model.vectors.effects[now])
         if tuning:
             state.n_averaged += 1.0
             for j in range(len(outcomes)):

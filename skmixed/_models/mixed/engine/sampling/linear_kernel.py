@@ -37,8 +37,7 @@ class Linear(NamedTuple):
 
 
 @inner
-def _factorise(model: Linear, walker: Walker, side: int, factor: Blocks) -> float:
-    root, variance = walker.roots[side], walker.phis[side, 0]
+def _factorise(model: Linear, root: Floats, variance: float, factor: Blocks) -> float:
     return factorise(
         model.patterns[0], model.products, root, model.prior, variance, factor, np.bool_(True)
     )
@@ -58,7 +57,7 @@ def _log_posterior(model: Linear, space: Space, walker: Walker, x: Floats) -> fl
         for j in range(i + 1):
             root[i, j] *= scale
     # NaN where rounding eats the whole sum of squares, which must not pass for a perfect fit.
-    logdet = _factorise(model, walker, side, factor)
+    logdet = _factorise(model, root, variance, factor)
     squares = factor.rest[-1] * factor.rest[-1]
     logdet -= math.log(squares)
     return log_prior - 0.5 * (logdet + model.df * math.log(variance) + squares / variance)
@@ -94,11 +93,12 @@ def advance(
             decide(walker, _log_posterior(model, space, walker, walker.new_x), tuning, rng)
         side, slot = state.side, record.slots[row]
         s, factor = model.patterns[int(slot == DISCARD and not always_draw)], model.factors[side]
+        root, variance = walker.roots[side], walker.phis[side, 0]
         if factor.panel.shape[2] < s.m:
             factor = model.factors[2]
-            _factorise(model, walker, side, factor)
+            _factorise(model, root, variance, factor)
         size = s.k * s.m + s.q + s.p
-        v, sigma = model.spherical[:size], math.sqrt(walker.phis[side, 0])
+        v, sigma = model.spherical[:size], math.sqrt(variance)
         exact = 0 if always_draw or slot >= 0 else size - s.p
         for i in range(exact):
             v[i] = 0.0
@@ -107,5 +107,5 @@ def advance(
         # The response's coefficient comes out as -1, which adds the conditional mean to the rest.
         v[-1] = -factor.rest[-1]
         backward(s, factor, v)
-        apply_root(s, walker.roots[side], v, np.bool_(False), effects[len(effects) - size :])
-        write(record, row, walker, effects[:-1])
+        apply_root(s, root, v, np.bool_(False), effects[len(effects) - size :])
+        write(record, row, walker.x, effects[:-1])

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from skmixed._engine.arrays import Floats, Ints
+from skmixed._engine.columns import cholesky_of_root
 from skmixed._models.mixed.engine.likelihood.mode import CoefPrior
 from skmixed._models.mixed.engine.sampling.adaptation import Fit, Peaks, fit_peak
 from skmixed._models.mixed.engine.sampling.coordinates import (
     Space,
     block_coordinates,
     pack,
-    triangular,
     unpack_all,
 )
 
@@ -87,7 +87,7 @@ def possible_start(surface: Surface, start: Floats) -> Floats:
         spans, chols = block_coordinates(space), []
         for first, k, _ in space.blocks:
             terms = slice(first, first + k)
-            chols.append(triangular(space.to_data[terms, terms] @ roots[:, terms, terms]))
+            chols.append(cholesky_of_root(space.to_data[terms, terms] @ roots[:, terms, terms]))
         for at, j in enumerate(space.dispersions[:, 0], len(start) - len(space.dispersions)):
             spans.append(slice(at, at + 1))
             chols.append(np.sqrt(phis[:, j, None, None] * space.units[j]))

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from skmixed._engine import families
-from skmixed._engine.arrays import Floats, Ints, gram
+from skmixed._engine.arrays import Floats, Ints, block_slices, gram
 from skmixed._engine.priors import PriorTable
 from skmixed._engine.sampling.chains import Run, Settings, sample
 from skmixed._models.mixed.engine.likelihood.mode import CoefPrior, fit_fixed
 from skmixed._models.mixed.engine.parameters import Parameters
-from skmixed._models.mixed.engine.problem import block_slices
 from skmixed._models.mixed.engine.sampling.coordinates import unpack_all
 from skmixed._models.mixed.engine.sampling.general import GeneralStage
 from skmixed._models.mixed.engine.sampling.linear import LinearStage

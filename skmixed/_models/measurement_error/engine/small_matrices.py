@@ -1,4 +1,7 @@
-"""Dense algebra on the top-left k x k corner of a workspace, for blocks too small for LAPACK."""
+"""Dense algebra on the top-left k x k corner of a workspace, for blocks too small for LAPACK.
+
+Most have one or two rows, and each is factored whole, so these plain loops do not use `eliminate`.
+"""
 
 import math
 
@@ -51,21 +54,3 @@ def draw_normal(chol: Floats, x: Floats, k: int, rng: np.random.Generator) -> No
     for i in range(k):
         x[i] += rng.standard_normal()
     solve_upper(chol, x, k)
-
-
-@inner
-def triangulate(root: Floats, k: int) -> None:
-    """Rotate any square root of a matrix into its Cholesky factor, without forming the matrix."""
-    for i in range(k):
-        for j in range(i + 1, k):
-            if root[i, j] != 0.0:
-                length = math.sqrt(root[i, i] * root[i, i] + root[i, j] * root[i, j])
-                cos, sin = root[i, i] / length, root[i, j] / length
-                for r in range(i, k):
-                    left, right = root[r, i], root[r, j]
-                    root[r, i] = cos * left + sin * right
-                    root[r, j] = cos * right - sin * left
-                root[i, j] = 0.0
-        if root[i, i] < 0.0:
-            for r in range(i, k):
-                root[r, i] = -root[r, i]
