@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skmixed._core import export, saving, tables
 from skmixed._core.printing import Facts, PrintingMixin
+from skmixed._core.protocols import Posterior
 from skmixed._core.report import MAX_ROWS, prior_lines
 from skmixed._engine.arrays import Floats
 from skmixed._engine.sampling.chains import Run, Settings
@@ -235,24 +236,10 @@ class SamplerMixin:
             the groups' effects, `posterior` is thinned to the draws at which those were kept.
         """
         check_is_fitted(self)
-        return export.data_tree(self, X, y, by, random_state)
+        return export.data_tree(self._view(), X, y, by, random_state)
 
-    # Hooks of `export` and `printing`, as they are for persons with continuous outcomes.
-
-    def _is_training_data(self: Any, X: Any, y: Any) -> bool:
-        return self._fingerprint_of(X, y) == self._fingerprint
-
-    def _has_groups(self: Any) -> bool:
-        return self._fitted_with.get("group") is not None
-
-    def _outcome_names(self: Any) -> list[str]:
-        return self.outcomes_
-
-    def _discrete_outcomes(self) -> list[int]:
-        return []
-
-    def _log_prior_parts(self: Any, X: Any, y: Any) -> dict[str, Floats]:
-        return {"priors": self._log_prior()}
+    def _view(self) -> Posterior:
+        raise NotImplementedError
 
     def _estimates(self) -> tuple[pd.DataFrame, int]:
         table = tables.posterior_table(self.draws_.iloc[:, :MAX_ROWS], 0.95, "equal")

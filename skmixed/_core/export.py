@@ -1,26 +1,13 @@
-"""A sampler's results as the `xarray.DataTree` that ArviZ reads.
-
-A sampler supplies these hooks. One that uses fewer draws than `draws_` has takes them at
-`spaced`, so its result's shape says which they are.
-
-====================================  ==========================================================
-`_is_training_data(X, y)`             whether these are the rows of the fit
-`_has_groups()`                       whether `by="auto"` means anything but rows
-`_outcome_names()`                    the outcomes, in order
-`_discrete_outcomes()`                the positions of those that are counts
-`_observed(X, y)`                     (rows, outcomes), NaN where missing
-`_replicates(X, random_state)`        (chains, draws, rows, outcomes)
-`_pointwise_log_likelihood(X, y, by)` (chains, draws, units), and the units
-`_log_prior_parts(X, y)`              {name: (chains, draws)}, at those draws or at all of them
-====================================  ==========================================================
-"""
+"""A sampler's results as the `xarray.DataTree` that ArviZ reads."""
 
 from collections.abc import Iterable
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skmixed._core.protocols import Posterior
 from skmixed._core.tables import draws_array
 from skmixed._engine import limits
 from skmixed._engine.arrays import Floats, spaced
@@ -30,9 +17,9 @@ from skmixed._version import __version__
 _SAMPLES = ("chain", "draw")
 
 
-def check_training_data(model: Any, X: Any, y: Any, purpose: str) -> None:
+def check_training_data(view: Posterior, X: Any, y: Any, purpose: str) -> None:
     """Refuse any rows but those of the fit, in whichever order."""
-    if not model._is_training_data(X, y):
+    if not view.is_training_data(X, y):
         raise ValueError(
             f"{purpose} needs the rows that the model was fitted to, and these differ. Pass the "
             "same X and y as to fit; if that had a sample_weight, repeat each row so many times. "
@@ -40,17 +27,17 @@ def check_training_data(model: Any, X: Any, y: Any, purpose: str) -> None:
         )
 
 
-def log_likelihood(model: Any, X: Any, y: Any, by: Any) -> tuple[Floats, pd.Index, bool]:
+def log_likelihood(view: Posterior, X: Any, y: Any, by: Any) -> tuple[Floats, pd.Index, bool]:
     """Return (chains, draws, units), the units, and whether those are rows' positions in X."""
     rows = X.reset_index(drop=True) if isinstance(X, pd.DataFrame) else X
-    values, units = model._pointwise_log_likelihood(rows, y, by)
-    return values, units, by is None or (by == "auto" and not model._has_groups())
+    values, units = view.pointwise_log_likelihood(rows, y, by)
+    return values, units, by is None or (by == "auto" and not view.has_groups())
 
 
-def data_tree(model: Any, X: Any, y: Any, by: Any, random_state: Any) -> Any:
+def data_tree(view: Posterior, X: Any, y: Any, by: Any, random_state: Any) -> Any:
     """Return the posterior and, given the training data, the groups that depend on them."""
     xarray = require("xarray", "arviz", "to_arviz")
-    draws, groups = draws_array(model.draws_), {}
+    draws, groups = draws_array(view.draws()), {}
     n_chains, n_draws, _ = draws.shape
     attrs = {"inference_library": "skmixed", "inference_library_version": __version__}
 
@@ -67,21 +54,21 @@ def data_tree(model: Any, X: Any, y: Any, by: Any, random_state: Any) -> Any:
     if X is None and (y is not None or by is not None):
         raise ValueError("y and by describe the training data: pass X too, or leave them out.")
     if X is not None:
-        check_training_data(model, X, y, "to_arviz")
-        observed = model._observed(X, y)
+        check_training_data(view, X, y, "to_arviz")
+        observed = view.observed(X, y)
         _check_size(len(observed), n_chains * n_draws)
-        names = _variable_names(model._outcome_names(), taken=("row", "unit"))
-        values, units, by_row = log_likelihood(model, X, y, by)
+        names = _variable_names(view.outcomes(), taken=("row", "unit"))
+        values, units, by_row = log_likelihood(view, X, y, by)
         axis = {"row" if by_row else "unit": _coordinates(units)}
         name = names[0] if len(names) == 1 else "joint"
         groups["log_likelihood"] = dataset({name: values}, {name: axis})
 
         at = spaced(n_draws, values.shape[1])
-        draws, parts = draws[:, at], model._log_prior_parts(X, y)
+        draws, parts = draws[:, at], view.log_prior_parts(X, y)
         aligned = (each[:, at] if each.shape[1] == n_draws else each for each in parts.values())
         groups["log_prior"] = dataset(dict(zip(parts, aligned, strict=True)), {})
 
-        replicates = model._replicates(X, random_state)
+        replicates = view.replicates(X, random_state)
         usable = ~np.isnan(observed + replicates[0, 0])
         if by_row:
             usable &= np.isin(np.arange(len(usable)), units)[:, None]
@@ -91,7 +78,7 @@ def data_tree(model: Any, X: Any, y: Any, by: Any, random_state: Any) -> Any:
         along = {name: {"row" if shared else f"{name}_row": places[name]} for name in names}
         predicted = {name: replicates[:, :, places[name], j] for j, name in enumerate(names)}
         seen = {name: observed[places[name], j] for j, name in enumerate(names)}
-        for name in (names[j] for j in model._discrete_outcomes()):
+        for name in compress(names, view.discrete()):
             predicted[name] = predicted[name].clip(max=2.0**62).astype(np.int64)
             seen[name] = seen[name].astype(np.int64)
         groups["posterior_predictive"] = dataset(predicted, along)
@@ -99,7 +86,7 @@ def data_tree(model: Any, X: Any, y: Any, by: Any, random_state: Any) -> Any:
             {name: xarray.DataArray(seen[name], list(along[name].items())) for name in names},
             attrs=attrs,
         )
-    labels = _variable_names(model.draws_.columns)
+    labels = _variable_names(view.draws().columns)
     posterior = dataset({name: draws[..., j].copy() for j, name in enumerate(labels)}, {})
     return xarray.DataTree.from_dict({"posterior": posterior} | groups)
 

@@ -51,7 +51,7 @@ def register(records: Mapping[str, Any]) -> None:
 
 
 def dump(
-    attributes: dict[str, Any], parameters: Collection[str], owner: type = object
+    attributes: dict[str, Any], parameters: Collection[str], owner: Any = object
 ) -> dict[str, Any]:
     """Encode the fitted attributes of an `owner`. Its parameters stay as the user gave them."""
     given = {name: value for name, value in attributes.items() if name in parameters}
@@ -60,7 +60,7 @@ def dump(
     return {"format": FORMAT, "parameters": given, "fitted": fitted, "uses": [*dict.fromkeys(uses)]}
 
 
-def load(state: dict[str, Any], owner: type = object) -> dict[str, Any]:
+def load(state: dict[str, Any], owner: Any = object) -> dict[str, Any]:
     """Return the attributes that `dump` encoded, in any release. Newer parameters get defaults."""
     if state["format"] > FORMAT:
         raise ValueError(
@@ -102,7 +102,7 @@ def _is_default(value: Any, default: Any) -> bool:
     return value is default or (isinstance(default, str | int | float) and value == default)
 
 
-def _departures(kind: type, values: Mapping[str, Any]) -> Iterator[tuple[type, str]]:
+def _departures(kind: Any, values: Mapping[str, Any]) -> Iterator[tuple[type, str]]:
     """Yield the parameters and attributes that have a default, and another value."""
     for name, value in values.items():
         default = _defaults(kind).get(name, getattr(kind, name, _REQUIRED))
@@ -117,13 +117,14 @@ def _uses(value: Any) -> Iterator[tuple[type, str]]:
             if not isinstance(each, str | int | float):
                 yield from _uses(each)
     elif type(value).__module__.startswith("skmixed."):
-        own = {name: getattr(value, name, each) for name, each in _defaults(type(value)).items()}
-        yield from _departures(type(value), own)
+        kind: Any = type(value)
+        own = {name: getattr(value, name, each) for name, each in _defaults(kind).items()}
+        yield from _departures(kind, own)
         yield from _uses(own)
 
 
 def _encode(value: Any) -> Any:
-    kind = type(value)
+    kind: Any = type(value)
     if kind in (list, tuple):
         return kind(map(_encode, value))
     if kind is dict:

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmixed._core.base import SamplerMixin
+from skmixed._core.protocols import Predictive
 from skmixed._engine.arrays import Bools, Floats
 from skmixed._formula.arguments import check_count, seed_sequence, tail_probability
 from skmixed._formula.units import read_levels
-from skmixed._models.mixed.fitting import MixedModel
-from skmixed.metrics._fitted import fitted_model, model_data
+from skmixed.metrics._fitted import fitted_view, model_data
 
 _SAMPLED_PER_CALL = 10_000_000
 
@@ -37,12 +36,10 @@ class Replication:
 
     def __init__(self, estimator: Any, X: Any, y: Any, effects: str, caller: str) -> None:
         needs = "a model that can simulate responses (for a dropout model, its outcome_model_)"
-        self.model = model = fitted_model(estimator, caller, (MixedModel, SamplerMixin), needs)
+        self.view = view = fitted_view(estimator, caller, Predictive, needs)
         self.X, y = model_data(estimator, X, y)
-        self.effects, self.observed = effects, model._observed(self.X, y)
-        is_mixed = isinstance(model, MixedModel)
-        self.outcomes = list(model._spec.outcomes if is_mixed else model._outcome_names())
-        self.discrete = [is_mixed and model._spec.families[j].discrete for j in self.each_outcome]
+        self.effects, self.observed = effects, view.observed(self.X, y)
+        self.outcomes, self.discrete = view.outcomes(), view.discrete()
         self.usable: Bools = ~np.isnan(self.observed + self._simulate(1, 0)[..., 0])
         if not self.usable.any():
             raise ValueError("No row can be checked: each lacks its response or a predictor.")
@@ -53,7 +50,7 @@ class Replication:
         return range(len(self.outcomes))
 
     def _simulate(self, count: int, random_state: Any) -> Floats:
-        values = self.model.sample_y(self.X, count, random_state, effects=self.effects)
+        values = self.view.model.sample_y(self.X, count, random_state, effects=self.effects)
         return values.reshape(*self.observed.shape, count)
 
     def batches(self, n_samples: int, random_state: Any) -> Iterator[Floats]:

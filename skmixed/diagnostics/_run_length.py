@@ -57,7 +57,9 @@ def run_length(
     ):
         if not isinstance(value, Real) or not 0 < value < 1:
             raise ValueError(f"{name} must lie between 0 and 1; got {value!r}.")
-    frame = model if isinstance(model, pd.DataFrame) else fitted_sampler(model, "run_length").draws_
+    frame = (
+        model if isinstance(model, pd.DataFrame) else fitted_sampler(model, "run_length").draws()
+    )
     draws = _chains(frame)
     precision = (special.ndtri((1 + probability) / 2) / accuracy) ** 2
     minimum = math.ceil(quantile * (1 - quantile) * precision)

@@ -1,12 +1,15 @@
 """Reaching the fitted model inside a search or a pipeline, with the data as it receives them."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 from sklearn.utils.validation import check_is_fitted
 
-from skmixed._core.base import SamplerMixin
+from skmixed._core.protocols import Posterior, has_view, view_of
 from skmixed._formula.frame import as_table, read_weights, repeated_rows
 from skmixed.metrics._pipelines import final_step, model_inputs, model_predictors, take_rows
+
+T = TypeVar("T")
 
 
 def innermost(estimator: Any) -> Any:
@@ -15,21 +18,34 @@ def innermost(estimator: Any) -> Any:
     return innermost(model.best_estimator_) if hasattr(model, "best_estimator_") else model
 
 
-def fitted_model(estimator: Any, caller: str, kind: Any, needs: str) -> Any:
+def fitted_model(estimator: Any, caller: str, kind: type[T], needs: str) -> T:
     """Return the model itself, which must be fitted and an instance of `kind`, or `needs`."""
+    return _checked(estimator, caller, needs, lambda model: isinstance(model, kind))
+
+
+def fitted_view(estimator: Any, caller: str, kind: Callable[..., T], needs: str) -> T:
+    """Return the fitted model's view, which must meet the protocol or be of the class `kind`."""
+
+    def suits(model: Any) -> bool:
+        return has_view(model) and isinstance(view_of(model), cast(type, kind))
+
+    return cast(T, view_of(_checked(estimator, caller, needs, suits)))
+
+
+def fitted_sampler(estimator: Any, caller: str) -> Posterior:
+    """Return the view of a model that must have posterior draws."""
+    needs = "posterior draws, as from BayesianMixedRegressor"
+    return fitted_view(estimator, caller, Posterior, needs)
+
+
+def _checked(estimator: Any, caller: str, needs: str, suits: Callable[[Any], bool]) -> Any:
     model = innermost(estimator)
     if hasattr(model, "refit"):
         raise ValueError(f"{caller} needs a search that has been fitted with refit=True.")
-    if not isinstance(model, kind):
+    if not suits(model):
         raise ValueError(f"{caller} needs {needs}; got {type(model).__name__}.")
     check_is_fitted(model)
     return model
-
-
-def fitted_sampler(estimator: Any, caller: str) -> Any:
-    """Return the model, which must have posterior draws."""
-    needs = "posterior draws, as from BayesianMixedRegressor"
-    return fitted_model(estimator, caller, SamplerMixin, needs)
 
 
 def model_data(

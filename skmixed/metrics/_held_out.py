@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.compose import TransformedTargetRegressor
 
+from skmixed._core.protocols import Predictive, has_view
 from skmixed._engine.arrays import Floats, Ints
 from skmixed._engine.limits import MAX_REPEATED_ROWS
 from skmixed._formula.frame import as_table, repeated_rows
@@ -22,7 +23,7 @@ def check_by(by: Any) -> None:
 
 def check_has_density(model: Any) -> None:
     """Refuse an estimator that cannot be scored by its density."""
-    if hasattr(model, "log_predictive_density") and hasattr(model, "_response_columns"):
+    if hasattr(model, "log_predictive_density") and has_view(model):
         return
     advice = "Pass a skmixed model with a density, or a Pipeline that ends in one."
     if isinstance(model, TransformedTargetRegressor):
@@ -43,7 +44,7 @@ class HeldOut:
     y: Any
 
 
-def score_rows(model: Any, X: Any, y: Any, by: str | None, weights: Floats | None) -> HeldOut:
+def score_rows(view: Predictive, X: Any, y: Any, by: str | None, weights: Floats | None) -> HeldOut:
     """Score the complete rows. Each row's likelihood is raised to its weight."""
     rows, powers = np.arange(len(as_table(X))), None
     if weights is not None and ((weights % 1).any() or weights.sum() > MAX_REPEATED_ROWS):
@@ -57,23 +58,17 @@ def score_rows(model: Any, X: Any, y: Any, by: str | None, weights: Floats | Non
         if not len(rows):
             density = pd.Series(dtype=float)
         elif powers is None:
-            density = model.log_predictive_density(*data, by=unit)
-        elif unit is None or (unit == "auto" and model._unit_column(data[0]) is None):
-            density = model.log_predictive_density(*data, by=None) * own
-        elif hasattr(model, "_weighted_density"):
-            density = model._weighted_density(*data, unit, own)
+            density = view.model.log_predictive_density(*data, by=unit)
+        elif unit is None or (unit == "auto" and view.unit_column(data[0]) is None):
+            density = view.model.log_predictive_density(*data, by=None) * own
         else:
-            raise ValueError(
-                f"{type(model).__name__} scores a unit's rows by repeating them, so sample_weight "
-                f"must be whole numbers that sum to at most {MAX_REPEATED_ROWS:,}. Round the "
-                "weights, or score single rows with by=None."
-            )
+            density = view.weighted_density(*data, unit, own)
         return HeldOut(density, rows, own, *data)
 
     result = score(by)
     if result.density.isna().any():
         failed = (result if by is None else score(None)).density.isna().to_numpy()
-        incomplete = (failed & model._has_response(X, y)[rows]).sum()
+        incomplete = (failed & view.has_response(X, y)[rows]).sum()
         if incomplete:
             warn(f"Left {incomplete} held-out rows with a missing predictor out of the score.")
         rows = rows[~failed]
@@ -81,6 +76,6 @@ def score_rows(model: Any, X: Any, y: Any, by: str | None, weights: Floats | Non
     return result
 
 
-def log_jacobians(model: Any, X: Any, y: Any) -> Floats:
+def log_jacobians(view: Predictive, X: Any, y: Any) -> Floats:
     """Return what takes each row's log density from the left sides to their columns."""
-    return np.sum([each.log_jacobian() for each in model._scored_responses(X, y)], axis=0)
+    return np.sum([each.log_jacobian() for each in view.scored_responses(X, y)], axis=0)

@@ -6,6 +6,7 @@ from typing import Any, Self
 from sklearn import get_config
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from skmixed._core.protocols import view_of
 from skmixed._formula.frame import as_table, read_weights
 from skmixed.metrics._fitted import innermost, model_data
 from skmixed.metrics._held_out import check_by, check_has_density, log_jacobians, score_rows
@@ -74,12 +75,12 @@ class _LogScore:
     def __call__(self, estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         model = innermost(estimator)
         check_has_density(model)
-        X, y = model_data(estimator, X, y)
-        held = score_rows(model, X, y, self.by, read_weights(sample_weight, len(as_table(X))))
-        count = held.weights @ model._has_response(held.X, held.y) if len(held.rows) else 0
+        view, (X, y) = view_of(model), model_data(estimator, X, y)
+        held = score_rows(view, X, y, self.by, read_weights(sample_weight, len(as_table(X))))
+        count = held.weights @ view.has_response(held.X, held.y) if len(held.rows) else 0
         if not count:
             raise ValueError("No row can be scored: each lacks its response or a predictor.")
-        jacobian = held.weights @ log_jacobians(model, held.X, held.y)
+        jacobian = held.weights @ log_jacobians(view, held.X, held.y)
         return float((held.density.to_numpy().sum() + jacobian) / count)
 
     def __repr__(self) -> str:

@@ -9,13 +9,12 @@ import pandas as pd
 from scipy import special
 
 from skmixed._core import export
+from skmixed._core.protocols import Posterior
 from skmixed._core.tables import draws_array
 from skmixed._engine.arrays import Floats, spaced
 from skmixed._formula.arguments import check_flag
 from skmixed._formula.messages import listing, warn
 from skmixed._formula.units import read_units
-from skmixed._models.mixed.fitting import BayesianModel
-from skmixed._models.mixed.prediction.rows import AVERAGED
 from skmixed.metrics._fitted import fitted_sampler, model_data
 from skmixed.metrics._held_out import check_by, log_jacobians
 from skmixed.metrics._pipelines import take_rows
@@ -140,7 +139,7 @@ def loo(
         flagged=index[~is_reliable],
     )
     if len(result.flagged):
-        groups = ", or leave out whole groups with by='auto'" * (by_row and sampler._has_groups())
+        groups = ", or leave out whole groups with by='auto'" * (by_row and sampler.has_groups())
         warn(
             f"Pareto k is over {max_k:.2f}, or the Monte Carlo error over {_MAX_UNIT_ERROR}, for "
             f"{len(result.flagged):,} of {len(k):,} units: {listing(result.flagged)} (the largest "
@@ -150,32 +149,28 @@ def loo(
     return result
 
 
-def _batches(model: Any, X: Any, y: Any, by: Any) -> Iterator[tuple[Floats, pd.Index, bool]]:
+def _batches(view: Posterior, X: Any, y: Any, by: Any) -> Iterator[tuple[Floats, pd.Index, bool]]:
     """Yield `export.log_likelihood`; a mixed model's rows, which may be millions, in parts."""
-    if not isinstance(model, BayesianModel) or (by is not None):
-        yield export.log_likelihood(model, X, y, by)
-        return
-    rows, _ = model._rows(X, y, needs="response")  # type: ignore[attr-defined]
-    used = np.unique(rows.position[~rows.uses(AVERAGED) & (rows.size > 0)])
-    for part in np.array_split(used, 1 + len(used) * len(model._fit.kept) // _MOST_POINTWISE):
-        values, units, _ = export.log_likelihood(
-            model, take_rows(X, part), take_rows(y, part), None
-        )
+    parts = view.row_batches(X, y, _MOST_POINTWISE) if by is None else None
+    if parts is None:
+        yield export.log_likelihood(view, X, y, by)
+    for part in parts or ():
+        values, units, _ = export.log_likelihood(view, take_rows(X, part), take_rows(y, part), None)
         yield values, pd.Index(part[units]), True
 
 
-def _by_unit(model: Any, X: Any, y: Any, by: Any, slopes: Floats) -> Floats:
+def _by_unit(view: Posterior, X: Any, y: Any, by: Any, slopes: Floats) -> Floats:
     """Total the Jacobians in each unit, over the rows that the fit used."""
-    codes = read_units(X, model._unit_column(X) if by == "auto" else by)[0]
-    used = np.concatenate([rows for _, rows, _ in _batches(model, X, y, None)])
+    codes = read_units(X, view.unit_column(X) if by == "auto" else by)[0]
+    used = np.concatenate([rows for _, rows, _ in _batches(view, X, y, None)])
     return np.bincount(codes[used], slopes[used])[np.unique(codes[used])]
 
 
-def _efficiency(model: Any, count: int) -> float:
+def _efficiency(view: Posterior, count: int) -> float:
     """Return the mean effective share of the draws in use, which sets the length of the tail."""
     from arviz_stats.base import array_stats
 
-    draws = draws_array(model.draws_)
+    draws = draws_array(view.draws())
     draws = draws[:, spaced(draws.shape[1], count)]
     spread = draws.std(axis=(0, 1))
     draws = draws[..., spread > 0] / spread[spread > 0]

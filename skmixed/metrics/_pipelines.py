@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.pipeline import Pipeline
 
+from skmixed._core.protocols import view_of
 from skmixed._engine.arrays import Ints
 from skmixed._formula.formula import parse_formula
 from skmixed._formula.frame import as_frame, as_table, has_names
@@ -44,11 +45,6 @@ def take_rows(data: Any, rows: Ints) -> Any:
     return data[rows] if hasattr(data, "__getitem__") else np.asarray(data)[rows]
 
 
-def response_columns(model: Any, X: Any) -> list[str]:
-    """Return the columns of X from which a model reads its response when there is no y."""
-    return list(model._response_columns(X) or ())
-
-
 def without_columns(X: Any, columns: list[str]) -> Any:
     """Return a frame without those of the columns that it has."""
     X = as_frame(X) if isinstance(X, Mapping) else X
@@ -67,7 +63,7 @@ def model_inputs(estimator: Any, X: Any, y: Any, *, fit: bool = False) -> tuple[
     A response inside X goes around them, since they would alter or leak it.
     """
     steps, model = transformers(estimator), final_step(estimator)
-    columns = response_columns(model, X) if steps and y is None else []
+    columns = view_of(model).response_columns(X) if steps and y is None else []
     response = None
     if columns:
         if not has_names(X):

@@ -11,6 +11,7 @@ import pandas as pd
 from sklearn.base import clone, is_classifier
 from sklearn.model_selection import check_cv
 
+from skmixed._core.protocols import Posterior, view_of
 from skmixed._core.scales import Scale
 from skmixed._engine.arrays import Bools, Floats, Ints
 from skmixed._formula.arguments import check_count
@@ -44,20 +45,20 @@ class HeldOutData:
 
 def read_data(estimator: Any, X: Any, y: Any, sample_weight: Any, by: str | None) -> HeldOutData:
     """Find the units, as the last step will see them."""
-    n_rows, model = len(as_table(X)), final_step(estimator)
+    n_rows, view = len(as_table(X)), view_of(final_step(estimator))
     y = as_frame(y) if isinstance(y, Mapping) else y
     if y is not None and np.shape(y)[:1] != (n_rows,):
         raise ValueError(f"X has {n_rows} rows, but y has shape {np.shape(y)}.")
     weights = read_weights(sample_weight, n_rows)
     seen, response = model_inputs(clone(estimator), X, y, fit=True)
-    columns = model._unit_column(seen) if by in ("auto", None) else by
+    columns = view.unit_column(seen) if by in ("auto", None) else by
     if columns is None:
         units, labels = np.arange(n_rows), pd.RangeIndex(n_rows, name="row")
     else:
         units, labels = read_levels(seen, columns)
     if weights is not None:
         units[weights == 0] = -1
-    observed = model._has_response(seen, response)
+    observed = view.has_response(seen, response)
     unlabelled = observed & (units < 0) & (weights is None or weights > 0)
     if unlabelled.any():
         warn(f"{unlabelled.sum()} rows with no {labels.name} are never held out or scored.")
@@ -154,17 +155,18 @@ def score_fold(
             )
             seconds, stage = time.perf_counter() - began, "scoring"
             X, y = model_inputs(estimator, take_rows(data.X, test), take_rows(data.y, test))
-            held = score_rows(model, X, y, data.by, take_rows(data.weights, test))
+            view = view_of(model)
+            held = score_rows(view, X, y, data.by, take_rows(data.weights, test))
             density, rows, codes = held.density, test[held.rows], np.arange(len(held.rows))
             if data.by is not None and len(rows):
                 # A transformer may relabel the groups, differently in each fold.
                 codes, labels = read_levels(held.X, data.columns)
                 density = density.loc[labels]
             units = data.units[rows[np.unique(codes, return_index=True)[1]]]
-            responses = model._scored_responses(held.X, held.y) if len(rows) else []
+            responses = view.scored_responses(held.X, held.y) if len(rows) else []
             scales = sorted(each.scale(jacobian=jacobian) for each in responses)
             if jacobian and len(rows):
-                density += np.bincount(codes, held.weights * log_jacobians(model, held.X, held.y))
+                density += np.bincount(codes, held.weights * log_jacobians(view, held.X, held.y))
         if density.isna().any():
             raise ValueError("The log density of some held-out rows is NaN.")
     except Exception as error:
@@ -176,7 +178,7 @@ def score_fold(
             )
         error.add_note(note)
         raise
-    r_hat, ess = getattr(model, "_convergence", (np.nan, np.nan))
+    r_hat, ess = view.convergence() if isinstance(view, Posterior) else (np.nan, np.nan)
     return FoldScore(
         units, density.to_numpy(), np.unique(rows), scales, r_hat, ess, seconds, notices
     )

@@ -13,17 +13,12 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
 from skmixed._core.base import MAX_R_HAT, Estimator, atomic
+from skmixed._core.protocols import view_of
 from skmixed._core.report import Report
 from skmixed._formula.arguments import check_flag, check_option, seed_sequence
 from skmixed._formula.messages import listing, warn
 from skmixed.metrics._held_out import check_by, check_has_density
-from skmixed.metrics._pipelines import (
-    final_step,
-    model_inputs,
-    model_predictors,
-    response_columns,
-    transformers,
-)
+from skmixed.metrics._pipelines import final_step, model_inputs, model_predictors, transformers
 from skmixed.model_selection import _candidates as candidates
 from skmixed.model_selection import _folds, _parallel
 from skmixed.model_selection._split import HOLDOUTS
@@ -186,7 +181,7 @@ class PriorSearchCV(MetaEstimatorMixin, Estimator):
             fits.insert(0, (self.best_name_, notices))
             is_split = y is None and bool(transformers(self.estimator))
             best = final_step(self.best_estimator_)
-            self._withheld = response_columns(best, X) if is_split else []
+            self._withheld = view_of(best).response_columns(X) if is_split else []
         repeated = {notice for _, notices in fits for notice in notices}
         for category, message in dict.fromkeys(each for each in early if each not in repeated):
             warn(message, category)
@@ -257,7 +252,7 @@ class PriorSearchCV(MetaEstimatorMixin, Estimator):
     def _report(self) -> Report:
         given, units = self._fitted_with, self.pointwise_.index
         model = final_step(getattr(self, "best_estimator_", self.estimator))
-        facts = {"Model": type(model).__name__} | (model._facts() if given["refit"] else {})
+        facts = {"Model": type(model).__name__} | (view_of(model).facts() if given["refit"] else {})
         folds = f"{self.n_splits_}, holding out {given['holdout']}; {len(units):,} units scored"
         facts["Varied"] = given["param"]
         facts["Folds"] = folds + f" ({units.name})" * (units.name is not None)

@@ -6,20 +6,15 @@ import numpy as np
 from scipy import special
 
 from skmixed._core.base import Estimator
+from skmixed._core.protocols import view_of
 from skmixed._engine.arrays import Floats
 from skmixed._formula.arguments import check_option, seed_sequence
-from skmixed._formula.messages import warn
-from skmixed._models.mixed.fitting import MixedModel
-from skmixed._models.mixed.prediction.draws import centre
-from skmixed._models.mixed.prediction.quantiles import in_range
-from skmixed._models.mixed.prediction.rows import AVERAGED
 from skmixed.diagnostics._predictive import Replication, tail_share
 from skmixed.metrics._fitted import fitted_model, model_data
 from skmixed.plots import _style as style
 
 _DEFAULT_PANELS = 12
 _BINS = 30
-_ONE_SD = special.erf(np.sqrt(0.5))
 
 
 def plot_predictive_check(
@@ -120,8 +115,8 @@ def _histograms(
         panel.set_ylim(bottom=0)
         if source.discrete[j]:
             panel.xaxis.get_major_locator().set_params(integer=True)
-        if isinstance(source.model, MixedModel) and source.model._spec.parts[j].classes is not None:
-            classes = [style.wrapped(each, 18) for each in source.model._spec.parts[j].classes]
+        if (labels := source.view.classes(j)) is not None:
+            classes = [style.wrapped(each, 18) for each in labels]
             panel.set_xticks([0, 1], classes, **style.AS_TYPED)
         style.label(panel, x=source.outcomes[j], y="rows")
     return drawn
@@ -179,14 +174,12 @@ def plot_residuals(
     """
     check_option("kind", kind, ("fitted", "qq"))
     inner = fitted_model(model, "plot_residuals", Estimator, "a skmixed model")
-    inner, (X, y) = getattr(inner, "outcome_model_", inner), model_data(model, X, y)
-    names = list(inner._spec.outcomes if isinstance(inner, MixedModel) else inner.outcomes_)
+    view, (X, y) = view_of(getattr(inner, "outcome_model_", inner)), model_data(model, X, y)
+    names = view.outcomes()
     if outcome is not None and outcome not in names:
         raise ValueError(f"outcome must be one of {names}; got {outcome!r}.")
     j = 0 if outcome is None else names.index(outcome)
-    fitted, residuals = _residuals(
-        inner, X, y, j, np.random.default_rng(seed_sequence(random_state))
-    )
+    fitted, residuals = view.residuals(X, y, j, np.random.default_rng(seed_sequence(random_state)))
     if not len(fitted):
         raise ValueError(f"No row has {names[j]!r}, its predictors and a group seen in training.")
     ax, n = style.axes(ax, 5.6, 4.0), len(fitted)
@@ -208,33 +201,3 @@ def plot_residuals(
     ax.plot(*means, color=style.VERMILION, linewidth=1.8)
     style.label(ax, x=f"fitted {names[j]}", y="standardised residual", width=56)
     return ax
-
-
-def _residuals(
-    model: Any, X: Any, y: Any, j: int, rng: np.random.Generator
-) -> tuple[Floats, Floats]:
-    """Return one outcome's fitted values and residuals, in the rows that have them."""
-    if not isinstance(model, MixedModel):
-        observed = model._observed(X, y)
-        fitted = model.predict(X).reshape(observed.shape)[:, j]
-        ends = model.predict_interval(X, _ONE_SD).reshape(*observed.shape, 2)[:, j]
-        residuals = (observed[:, j] - fitted) / (np.ptp(ends, axis=1) / 2)
-        return fitted[~np.isnan(residuals)], residuals[~np.isnan(residuals)]
-    rows, _ = model._rows(X, y, needs="response")  # type: ignore[attr-defined]
-    rows = rows.where((rows.outcome == j) & (rows.size > 0))
-    unseen = rows.uses(AVERAGED)
-    if unseen.any() and not unseen.all():
-        warn(f"Left out {unseen.sum():,} rows whose groups have no fitted effects.")
-    rows = rows.where(~unseen)
-    family, dispersion = model._spec.families[j], np.median(model._fit.parameters.dispersion[:, j])
-    eta = centre(model._fit).predictor(rows)[:, 0]
-    fitted = family.link_function.inverse(eta)
-    if family.is_normal:
-        return fitted, (rows.y - fitted) * np.sqrt(rows.size / dispersion)
-    mean = in_range(family, eta, eta)
-    share = family.cdf(rows.y, mean, rows.size, dispersion)
-    if family.discrete:
-        share = share - rng.random(len(rows)) * (
-            share - family.cdf(rows.y - 1, mean, rows.size, dispersion)
-        )
-    return fitted, special.ndtri(share.clip(1e-15, 1 - 1e-15))

@@ -6,8 +6,8 @@ import numpy as np
 
 from skmixed._core.tables import draws_table
 from skmixed._models.domains.design import EXPOSURE
-from skmixed._models.domains.estimator import DomainNestedRegressor
-from skmixed.metrics._fitted import fitted_model
+from skmixed._models.domains.view import DomainView
+from skmixed.metrics._fitted import fitted_view
 from skmixed.plots import _style as style
 
 
@@ -30,8 +30,8 @@ def plot_domain_slopes(model: Any, ax: Any = None) -> Any:
         The axes.
     """
     needs = "a DomainNestedRegressor"
-    model = fitted_model(model, "plot_domain_slopes", DomainNestedRegressor, needs)
-    spec, own = model._spec, ax is None
+    view = fitted_view(model, "plot_domain_slopes", DomainView, needs)
+    spec, draws, own = view.spec, view.draws(), ax is None
     units = spec.slope_units()
     labels, headings, parameters = [], [], []
     rows, row = np.empty(len(units)), 0.0
@@ -42,17 +42,15 @@ def plot_domain_slopes(model: Any, ax: Any = None) -> Any:
         rows[members] = row + 1 + np.arange(len(members))
         row += len(members) + 1.6
         labels.append(str(name))
-    if "overall_slope" in model.draws_:
+    if "overall_slope" in draws:
         headings.append(row)
         parameters.append("overall_slope")
         labels.append("overall")
     bottom = max(headings[-1], rows.max())
 
     columns = ["estimate", "lower", "upper"]
-    table = model.slopes_
-    summaries = draws_table(model.draws_[parameters].to_numpy(), parameters)[columns].to_numpy()
-    pooled = table[columns].to_numpy() / units[:, None]
-    separate = table[[f"separate_{name}" for name in columns]].to_numpy() / units[:, None]
+    summaries = draws_table(draws[parameters].to_numpy(), parameters)[columns].to_numpy()
+    pooled, separate = view.standardised_slopes()
 
     flipped = [" (flipped)" * bool(unit < 0) for unit in units]
     labels += [name + mark for name, mark in zip(spec.outcomes, flipped, strict=True)]

@@ -3,18 +3,14 @@
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from skmixed._core.base import Estimator
-from skmixed._engine.arrays import Floats
+from skmixed._core.protocols import view_of
 from skmixed._formula.arguments import tail_probability
-from skmixed._models.mixed.fitting import MixedModel
-from skmixed._models.mixed.prediction.student import effect_reaches
 from skmixed.metrics._fitted import fitted_model
 from skmixed.plots import _style as style
 
 _MAX_NAMED = 50
-_ERROR_DRAWS, _MIN_ERROR_DRAWS, _MOST_DRAWN_EFFECTS = 10_000, 400, 20_000_000
 
 
 def plot_effects(
@@ -56,7 +52,7 @@ def plot_effects(
         raise ValueError(f"factor must be one of {list(tables)}; got {factor!r}.")
     table = tables[factor]
     names = style.chosen("terms", terms, list(table.columns))
-    bounds = _bounds(model, factor, tail)
+    bounds = view_of(model).effect_bounds(factor, tail)
     order = np.argsort(-table[names[0]].to_numpy(), kind="stable")
     labels, rows, is_named = table.index[order], np.arange(len(table)), len(table) <= _MAX_NAMED
     height = 0.6 + (style.rows_height(labels, 0.2) if is_named else 3.0)
@@ -79,25 +75,3 @@ def plot_effects(
         heading = factor if is_named else f"{factor} ({len(table):,}, in order)"
         style.label(panel, x=name, y=heading if is_first else None, width=30)
     return style.returned(drawn)
-
-
-def _bounds(model: Any, factor: str, tail: float) -> Floats | None:
-    """Return the intervals' ends as (2, levels, terms), if the model keeps enough for them."""
-    effects = model.random_effects_[factor].to_numpy()
-    reach = special.ndtri([tail, 1 - tail])[:, None, None]
-    if not isinstance(model, MixedModel):
-        if not hasattr(model, "latent_"):
-            return None
-        return effects + reach * np.column_stack([each["se"] for each in model.latent_.values()])
-    fit, f = model._fit, [each.name for each in model._spec.factors].index(factor)
-    if fit.uncertainty is None:
-        return np.quantile(fit.effect_draws[f], [tail, 1 - tail], axis=0)
-    if inference := fit.inference():
-        return effects + np.sign(reach) * effect_reaches(fit, inference, f, tail)
-    count = np.clip(
-        _MOST_DRAWN_EFFECTS // sum(each.size for each in fit.effects),
-        _MIN_ERROR_DRAWS,
-        _ERROR_DRAWS,
-    )
-    errors = fit.uncertainty.sample(int(count), np.random.default_rng(0))[1][f]
-    return effects + reach * np.sqrt(np.mean(errors**2, axis=0))

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from skmixed._formula.messages import listing
-from skmixed._models.measurement_error.design.persons import read_persons
-from skmixed._models.measurement_error.design.spec import CHEAP, GOLD
-from skmixed._models.measurement_error.estimator import MeasurementErrorSplineRegressor
-from skmixed.metrics._fitted import fitted_model
+from skmixed._models.measurement_error.design.spec import GOLD
+from skmixed._models.measurement_error.view import SplineView
+from skmixed.metrics._fitted import fitted_view
 from skmixed.plots import _style as style
 
 # Lines differ in their dashes as well as their colours.
@@ -17,34 +16,15 @@ _DASHES = ("--", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
 _COLUMNS = 2
 
 
-def _fitted(model: Any) -> Any:
-    kind = MeasurementErrorSplineRegressor
-    return fitted_model(model, "This plot", kind, f"a {kind.__name__}")
+def _fitted(model: Any) -> SplineView:
+    return fitted_view(model, "This plot", SplineView, "a MeasurementErrorSplineRegressor")
 
 
-def _chosen(model: MeasurementErrorSplineRegressor, column: str | None) -> list[int]:
-    golds = model._spec.names(GOLD)
+def _chosen(view: SplineView, column: str | None) -> list[int]:
+    golds = view.spec.names(GOLD)
     if column is not None and column not in golds:
         raise ValueError(f"column must be a me() column, {listing(golds)}; got {column!r}.")
     return [q for q, name in enumerate(golds) if column in (None, name)]
-
-
-def _person_means(model: MeasurementErrorSplineRegressor, X: Any, y: Any, cheap: bool) -> Any:
-    """Return (2, Q, n) means, NaN for none; the left sides are moved to the covariates' means."""
-    spec, table = model._spec, model._table(X)
-    rows = spec.read(table, y, model._context, cheap=cheap)
-    measures = spec.collapse(rows, *read_persons(spec, table))
-    means = np.where(measures.counts > 0, measures.means, np.nan)
-    coef = model._posterior.draws.coef.mean(axis=0)
-    means[CHEAP] -= (coef[:, 1:, None] * measures.fixed[:, 1:]).sum(axis=1)
-    return spec.centre[..., None] + spec.scale[..., None] * means
-
-
-def _naive_line(model: MeasurementErrorSplineRegressor, q: int, x: Any) -> Any:
-    part, estimates = model._spec.parts[q], model.naive_["estimate"]
-    names = ["Intercept", part.names[GOLD], *part.terms.names[1:]]
-    intercept, slope, *effects = (estimates[f"{part.names[CHEAP]}~{name}"] for name in names)
-    return intercept + slope * x + model._spec.fixed_centre[q, 1 : len(names) - 1] @ effects
 
 
 def _band(ax: Any, table: Any) -> tuple[Any, Any]:
@@ -90,32 +70,30 @@ def plot_curve(
     matplotlib Axes, or an array of them
         The panels.
     """
-    model = _fitted(model)
+    view = _fitted(model)
     if compare is not None and not isinstance(compare, Mapping):
         raise ValueError("compare must be a dict of fitted models, as in {'linear': model}.")
     if X is None and y is not None:
         raise ValueError("y would be ignored without X. Pass both, or neither.")
     others = {name: _fitted(each) for name, each in (compare or {}).items()}
-    chosen, curves = _chosen(model, column), model.curve(level=level)
+    chosen, curves = _chosen(view, column), view.model.curve(level=level)
     for name, other in others.items():
-        lacking = {model._spec.parts[q].names for q in chosen} - {
-            p.names for p in other._spec.parts
-        }
+        lacking = {view.spec.parts[q].names for q in chosen} - {p.names for p in other.spec.parts}
         if lacking:
             gold, cheap = min(lacking)
             raise ValueError(f"compare[{name!r}] has no curve of {cheap!r} in me({gold}).")
-    means = None if X is None else _person_means(model, X, y, cheap=True)
+    means = None if X is None else view.person_means(X, y, cheap=True)
     drawn = style.panels(ax, len(chosen), _COLUMNS, width=4.4, height=3.6)
     for panel, q in zip(drawn, chosen, strict=True):
-        gold, cheap = model._spec.parts[q].names
+        gold, cheap = view.spec.parts[q].names
         x = curves[gold].index.to_numpy()
         entries = [(_band(panel, curves[gold]), f"curve and {100 * level:g}% band")]
         for i, (name, other) in enumerate(others.items()):
             colour, dashes = style.COLOURS[1:-1][i % 5], _DASHES[i % len(_DASHES)]
-            values = other.curve({gold: x})[gold]["estimate"]
+            values = other.model.curve({gold: x})[gold]["estimate"]
             entries.append((panel.plot(x, values, color=colour, ls=dashes, zorder=4)[0], name))
         if naive:
-            line = panel.plot(x, _naive_line(model, q, x), color="black", ls=":", zorder=4)[0]
+            line = panel.plot(x, view.naive_line(q, x), color="black", ls=":", zorder=4)[0]
             entries.append((line, "naive"))
         if means is not None:
             points = panel.scatter(*means[:, q], s=9, color=style.GREY, alpha=0.6, linewidths=0)
@@ -149,12 +127,12 @@ def plot_latent_density(
     matplotlib Axes, or an array of them
         The panels.
     """
-    model = _fitted(model)
-    chosen, densities = _chosen(model, column), model.latent_density(level=level)
-    means = None if X is None else _person_means(model, X, None, cheap=False)[GOLD]
+    view = _fitted(model)
+    chosen, densities = _chosen(view, column), view.model.latent_density(level=level)
+    means = None if X is None else view.person_means(X, None, cheap=False)[GOLD]
     drawn = style.panels(ax, len(chosen), _COLUMNS, width=4.4, height=3.0)
     for panel, q in zip(drawn, chosen, strict=True):
-        gold = model._spec.names(GOLD)[q]
+        gold = view.spec.names(GOLD)[q]
         entries = [(_band(panel, densities[gold]), f"true values, {100 * level:g}% band")]
         if means is not None:
             seen = means[q][~np.isnan(means[q])]

@@ -6,16 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from skmixed._core.protocols import BlockPriors, PriorSource
 from skmixed._core.tables import draws_array
 from skmixed._engine.arrays import Floats
 from skmixed._engine.sampling.mixing import mixing
 from skmixed._formula.messages import listing
-from skmixed._models.domains.estimator import DomainNestedRegressor
-from skmixed._models.mixed.engine.problem import block_slices
-from skmixed._models.mixed.fitting import BayesianModel
-from skmixed._models.mixed.results.log_prior import listed
-from skmixed._models.mixed.results.summary import variance_rows
-from skmixed.metrics._fitted import fitted_model, fitted_sampler
+from skmixed.metrics._fitted import fitted_sampler, fitted_view
 from skmixed.plots import _style as style
 
 _DEFAULT_PANELS = 12
@@ -43,7 +39,7 @@ def plot_trace(model: Any, parameters: Any = None, ax: Any = None) -> Any:
     matplotlib Axes or ndarray of them
         The panel, or the panels.
     """
-    frame = fitted_sampler(model, "plot_trace").draws_
+    frame = fitted_sampler(model, "plot_trace").draws()
     if parameters is None:
         ess = mixing(draws_array(frame))[1]
         parameters = list(frame.columns[np.sort(np.argsort(ess, kind="stable")[:_DEFAULT_PANELS])])
@@ -86,9 +82,11 @@ def plot_prior_posterior(model: Any, parameters: Any = None, ax: Any = None) -> 
     given = dict(model) if isinstance(model, Mapping) else {None: model}
     if not 0 < len(given) <= len(style.COLOURS):
         raise ValueError(f"Pass from 1 to {len(style.COLOURS)} models; got {len(given)}.")
-    kinds, needs = (BayesianModel, DomainNestedRegressor), "a Bayesian mixed or domain model"
-    models = [fitted_model(each, "plot_prior_posterior", kinds, needs) for each in given.values()]
-    sources = [_sources(each) for each in models]
+    needs = "a Bayesian mixed or domain model"
+    models = [
+        fitted_view(each, "plot_prior_posterior", BlockPriors, needs) for each in given.values()
+    ]
+    sources = [each.prior_sources() for each in models]
     shared = [name for name in sources[0] if all(name in each for each in sources)]
     if not shared:
         raise ValueError("There is no sd or correlation to draw that all of these models have.")
@@ -99,7 +97,7 @@ def plot_prior_posterior(model: Any, parameters: Any = None, ax: Any = None) -> 
     drawn, caches = style.panels(ax, len(names)), [dict[int, Any]() for _ in models]
     for name, panel in zip(names, drawn, strict=True):
         power = 0.5 if name.startswith("var_") else 1.0
-        posteriors = [each.draws_[name].to_numpy() ** power for each in models]
+        posteriors = [each.draws()[name].to_numpy() ** power for each in models]
         low, high = (-1.0, 1.0) if name.startswith("cor(") else _range(posteriors)
         peaks, absent = [], []
         for i, (label, values) in enumerate(zip(given, posteriors, strict=True)):
@@ -108,7 +106,7 @@ def plot_prior_posterior(model: Any, parameters: Any = None, ax: Any = None) -> 
             panel.plot(x, density, color=colour, linewidth=1.8)
             panel.fill_between(x, density, color=colour, alpha=0.12, linewidth=0)
             peaks.append(density.max())
-            prior = sources[i][name].draw(caches[i])
+            prior = _prior_draws(sources[i][name], caches[i])
             if prior is None:
                 absent.append(label)
             else:
@@ -135,26 +133,17 @@ def plot_prior_posterior(model: Any, parameters: Any = None, ax: Any = None) -> 
     return style.returned(drawn)
 
 
-class _Source:
-    """The prior of the block that one summary row belongs to, and the row's place in that block."""
-
-    def __init__(
-        self, prior: Any, size: int, terms: tuple[int, ...], is_residual: bool, power: float = 0.5
-    ) -> None:
-        self.prior, self.size, self.terms = prior, size, terms
-        self.is_residual, self.power = is_residual, power
-
-    def draw(self, cache: dict[int, Any]) -> Floats | None:
-        """Return draws of the row from the prior, if it can give any."""
-        if id(self.prior) not in cache:
-            cache[id(self.prior)] = _matrices(self.prior, self.size)
-        matrices, i, j = cache[id(self.prior)], self.terms[0], self.terms[-1]
-        if matrices is None:
-            return None
-        with np.errstate(all="ignore"):
-            if i == j:
-                return matrices[:, i, i] ** self.power
-            return matrices[:, i, j] / np.sqrt(matrices[:, i, i]) / np.sqrt(matrices[:, j, j])
+def _prior_draws(source: PriorSource, cache: dict[int, Any]) -> Floats | None:
+    """Return draws of a summary row from its prior, if that can give any."""
+    if id(source.prior) not in cache:
+        cache[id(source.prior)] = _matrices(source.prior, source.size)
+    matrices, i, j = cache[id(source.prior)], source.terms[0], source.terms[-1]
+    if matrices is None:
+        return None
+    with np.errstate(all="ignore"):
+        if i == j:
+            return matrices[:, i, i] ** source.power
+        return matrices[:, i, j] / np.sqrt(matrices[:, i, i]) / np.sqrt(matrices[:, j, j])
 
 
 def _matrices(prior: Any, size: int) -> Floats | None:
@@ -168,26 +157,6 @@ def _matrices(prior: Any, size: int) -> Floats | None:
             return np.reshape(prior.rvs(count, random_state=0, dim=size), (count, size, size))
     except (NotImplementedError, ValueError):
         return None
-
-
-def _sources(model: Any) -> dict[str, _Source]:
-    described = model.prior_
-    if isinstance(model, DomainNestedRegressor):
-        priors = described["prior"] | described["variance_prior"]
-        return {k: _Source(p, 1, (0,), k.startswith("var_residual")) for k, p in priors.items()}
-    sources = {}
-    for row in variance_rows(model._spec):
-        if row.kind in ("sigma", "shape"):
-            prior = listed(described["dispersion_prior"])[row.owner]
-            sources[row.label] = _Source(prior, 1, (0,), True, 0.5 if row.kind == "sigma" else -1)
-            continue
-        factor = model._spec.factors[row.owner]
-        priors = listed(described["prior"][factor.name])
-        for prior, block in zip(priors, block_slices(factor.blocks), strict=True):
-            if block.start <= row.terms[0] < block.stop:
-                terms = tuple(term - block.start for term in row.terms)
-                sources[row.label] = _Source(prior, block.stop - block.start, terms, False)
-    return sources
 
 
 def _range(samples: list[Floats]) -> tuple[float, float]:

@@ -14,20 +14,19 @@ from skmixed._core.coefficients import CoefficientsMixin
 from skmixed._core.printing import Facts, formula_lines
 from skmixed._core.prior_conflicts import short_run
 from skmixed._engine import limits
-from skmixed._engine.arrays import Bools
 from skmixed._engine.sampling.chains import Settings, sample
 from skmixed._formula.arguments import check_flag
 from skmixed._models.domains import checks, results
 from skmixed._models.domains import priors as domains_priors
-from skmixed._models.domains.arguments import read_domains
 from skmixed._models.domains.conflicts import check_priors
-from skmixed._models.domains.design import EXPOSURE, DomainRows, has_outcome, learn_domains
+from skmixed._models.domains.design import EXPOSURE, DomainRows, learn_domains
 from skmixed._models.domains.engine.chain import DomainChain, starting_point
 from skmixed._models.domains.engine.layout import ParameterLayout, make_layout
 from skmixed._models.domains.engine.patterns import in_canonical_order, summarise
 from skmixed._models.domains.methods import DomainMethods
 from skmixed._models.domains.prediction import Persons, mean_effects
 from skmixed._models.domains.records import RECORDS
+from skmixed._models.domains.view import DomainView
 
 # The persons' mean effects vary little from draw to draw, so a few draws settle them.
 _EFFECT_DRAWS = 400
@@ -293,15 +292,14 @@ class DomainNestedRegressor(
     def _default_prior(self, name: str) -> Any:
         return domains_priors.default_prior(name)
 
-    def _unit_column(self, X: Any) -> None:
-        """Each row is a person, so no column says which rows are held out together."""
-        return None
+    def _view(self) -> DomainView:
+        return DomainView(self)
 
-    def _response_columns(self, X: Any) -> list[str]:
-        return read_domains(self.domains)[0]
+    def _log_prior(self) -> Any:
+        return self._view().log_prior_parts(None, None)["priors"]
 
-    def _has_response(self, X: Any, y: Any) -> Bools:
-        return has_outcome(X, y, self._response_columns(X))
+    def _fingerprint_of(self, X: Any, y: Any = None) -> str:
+        return self._spec.fingerprint(X, y)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

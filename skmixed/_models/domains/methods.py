@@ -8,14 +8,13 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skmixed._core.samples import check_samples, cycled, gathered
-from skmixed._core.scales import ScoredResponse
+from skmixed._core.scoring import outcome_scores
 from skmixed._engine.arrays import Floats, Ints, spaced
 from skmixed._formula.arguments import check_option, seed_sequence, split_given, tail_probability
-from skmixed._formula.frame import label_rows, read_weights
+from skmixed._formula.frame import label_rows
 from skmixed._formula.messages import warn
 from skmixed._formula.units import is_auto, read_units
 from skmixed._models.domains import prediction, results
-from skmixed._models.domains import priors as domains_priors
 from skmixed._models.domains.checks import correlation_table
 from skmixed._models.domains.design import DomainSpec, row_index
 from skmixed._models.domains.engine.persons import Population
@@ -24,8 +23,6 @@ from skmixed._models.domains.prediction import Persons
 # Evenly spaced draws bound the work per row. Densities are the most sensitive to their number.
 _DENSITY_DRAWS = 4_000
 _MEAN_DRAWS = 1_000
-_MIN_POINTWISE_DRAWS = 400
-_MAX_POINTWISE_VALUES = 20_000_000
 
 
 class DomainMethods:
@@ -233,15 +230,8 @@ class DomainMethods:
             The mean R^2, or NaN if no outcome varies.
         """
         predicted = self.predict(X, effects, given)
-        observed, weights = self._observed(X, y), read_weights(sample_weight, len(predicted))
-        weights = np.ones(len(predicted)) if weights is None else weights
-        scores = []
-        for values, errors in zip(observed.T, (observed - predicted).T, strict=True):
-            used = ~np.isnan(errors) & (weights > 0)
-            if used.any() and np.ptp(values[used]) > 0:
-                spread = values[used] - np.average(values[used], weights=weights[used])
-                scores.append(1 - weights[used] @ errors[used] ** 2 / (weights[used] @ spread**2))
-        return float(np.mean(scores)) if scores else np.nan
+        scores = outcome_scores(self._observed(X, y), predicted, sample_weight, skip_constant=True)
+        return float(np.mean([*scores.values()])) if scores else np.nan
 
     def impute(self, X: Any, y: Any = None) -> pd.DataFrame:
         """Fill in missing outcomes with their posterior means, given the person's other outcomes.
@@ -364,41 +354,7 @@ class DomainMethods:
     def _means(self, people: Persons) -> Floats:
         return prediction.means(self._population(_MEAN_DRAWS), self._mean_coefficients(), people)
 
-    def _pointwise_draws(self) -> int:
-        return max(_MAX_POINTWISE_VALUES // self.n_obs_, _MIN_POINTWISE_DRAWS)
-
-    def _pointwise_log_likelihood(self, X: Any, y: Any, by: Any) -> tuple[Floats, pd.Index]:
-        """Return the (chains, draws, units) log-likelihood of the units that can be scored."""
-        people, outcomes, units, index, jacobian = self._scored(X, y, by)
-        used, units = np.unique(units, return_inverse=True)
-        population = self._population(self._pointwise_draws())
-        values = prediction.unit_log_likelihoods(population, people, outcomes, units, len(used))
-        values += jacobian[used, None]
-        return values.T.reshape(self.draws_.index.levshape[0], -1, len(used)), index[used]
-
-    def _log_prior(self) -> Floats:
-        """Return the log prior of shape (chains, draws), at the log-likelihood's draws."""
-        draws = self._spaced_draws(self._pointwise_draws())
-        values = domains_priors.log_prior(self.prior_, self._columns, draws)
-        return values.reshape(self.draws_.index.levshape[0], -1)
-
-    def _replicates(self, X: Any, random_state: Any) -> Floats:
-        """Return new persons' outcomes at evenly spaced draws: (chains, draws, n, outcomes)."""
-        people = self._persons(X, "marginal", None)
-        most = _MAX_POINTWISE_VALUES // (len(people) * len(self.outcomes_))
-        rng = np.random.default_rng(seed_sequence(random_state))
-        values = prediction.sample_outcomes(self._population(max(most, 100)), people, rng)
-        values = np.moveaxis(self._spec.for_user(values), -1, 0)
-        return values.reshape(self.draws_.index.levshape[0], -1, *values.shape[1:])
-
     def _observed(self, X: Any, y: Any) -> Floats:
         """Return every row's outcomes in the order of `outcomes_`."""
         check_is_fitted(self)
         return self._spec.read_outcomes(X, y)[:, self._spec.order]
-
-    def _scored_responses(self, X: Any, y: Any) -> list[ScoredResponse]:
-        return list(map(ScoredResponse, self.outcomes_, self._observed(X, y).T))
-
-    def _fingerprint_of(self, X: Any, y: Any) -> str:
-        check_is_fitted(self)
-        return self._spec.fingerprint(X, y)

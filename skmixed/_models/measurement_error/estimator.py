@@ -11,15 +11,12 @@ from skmixed._core import prior_conflicts, saving
 from skmixed._core.base import Estimator, SamplerMixin, atomic
 from skmixed._core.coefficients import CoefficientsMixin
 from skmixed._core.printing import Facts, formula_lines
-from skmixed._engine.arrays import Bools
 from skmixed._formula.frame import as_table, has_names
-from skmixed._formula.left_sides import response_columns
 from skmixed._models.measurement_error import priors as spline_priors
 from skmixed._models.measurement_error import results
 from skmixed._models.measurement_error.conflicts import check_priors
 from skmixed._models.measurement_error.design.build import (
     TrainingPersons,
-    has_measure,
     learn_design,
     read_formulas,
 )
@@ -28,6 +25,7 @@ from skmixed._models.measurement_error.engine.sampler import sample_posterior, w
 from skmixed._models.measurement_error.methods import SplineMethods
 from skmixed._models.measurement_error.naive import naive_table, warn_if_against
 from skmixed._models.measurement_error.records import RECORDS
+from skmixed._models.measurement_error.view import SplineView
 
 saving.register(RECORDS)
 
@@ -300,23 +298,24 @@ class MeasurementErrorSplineRegressor(
             f"monotone={given['monotone']!r}",
             "True values": f"{given['n_components']} normal component(s)",
             "Rows": f"{self.n_obs_:,}",
-            "Persons": f"{self.n_persons_:,}" + f" ({given['group']})" * self._has_groups(),
+            "Persons": f"{self.n_persons_:,}" + f" ({given['group']})" * self._view().has_groups(),
         }
 
     def _default_prior(self, name: str) -> Any:
         is_list = isinstance(self.formula, list | tuple)
         return spline_priors.default_prior(name, len(self.formula) if is_list else 1)
 
-    def _unit_column(self, X: Any) -> str | None:
-        return self.group
+    def _view(self) -> SplineView:
+        return SplineView(self)
 
-    def _response_columns(self, X: Any) -> list[str]:
-        return response_columns(
-            [each.text for each in read_formulas(self.formula)], X, self.context
-        )
+    def _log_prior(self) -> Any:
+        return self._view().log_prior_parts(None, None)["priors"]
 
-    def _has_response(self, X: Any, y: Any) -> Bools:
-        return has_measure(self.formula, X, y, self.context)
+    def _fingerprint_of(self, X: Any, y: Any = None) -> str:
+        return self._spec.fingerprint(self._table(X), y, self._context)
+
+    def _pointwise_log_likelihood(self, X: Any, by: Any = "auto") -> Any:
+        return self._view().pointwise_log_likelihood(X, None, by)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special
-from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from skmixed._core.samples import check_samples, gathered
-from skmixed._core.scales import ScoredResponse
+from skmixed._core.scoring import outcome_scores
 from skmixed._engine.arrays import Bools, Floats, Ints, spaced
 from skmixed._formula.arguments import check_option, seed_sequence, tail_probability
-from skmixed._formula.frame import Table, as_table, has_names, label_rows, read_weights
+from skmixed._formula.frame import Table, as_table, has_names, label_rows
 from skmixed._formula.units import is_auto, read_units
 from skmixed._models.measurement_error import prediction, results
 from skmixed._models.measurement_error.design.persons import History, read_history, read_persons
@@ -34,7 +33,6 @@ class SplineMethods:
     _spec: SplineSpec
     _posterior: SplinePosterior
     _invertible: Bools
-    _log_priors: Floats
 
     def curve(self, x: Any = None, level: float = 0.95) -> dict[str, pd.DataFrame]:
         """Return the left side's mean at true values `x`, with covariates at their training means.
@@ -247,14 +245,6 @@ class SplineMethods:
 
         return gathered(draw, chosen, inestimable.size, self._sample(1).n_values)
 
-    def _replicates(self, X: Any, random_state: Any) -> Floats:
-        """Return one predictive draw for each kept draw, as (chains, draws, n, formulas)."""
-        table, rows, history = self._predictors(X, "conditional", None)
-        rng = np.random.default_rng(seed_sequence(random_state))
-        values = self._simulate(np.arange(len(self._posterior.kept)), table, rows, history, rng)
-        shape = self.draws_.index.levshape[0], -1, len(table), len(self._spec.parts)
-        return np.moveaxis(values, -1, 0).reshape(shape)
-
     def log_predictive_density(
         self,
         X: Any,
@@ -320,17 +310,13 @@ class SplineMethods:
             The coefficient of determination.
         """
         table = self._table(X)
-        observed, weights = self._observed(table, y), read_weights(sample_weight, len(table))
-        predicted, scores = self.predict(table, effects, given).reshape(observed.shape), []
-        for name, truth, guess in zip(
-            self._spec.names(CHEAP), observed.T, predicted.T, strict=True
-        ):
-            seen = ~np.isnan(truth + guess)
-            if not seen.any():
+        observed = self._spec.responses(table, y, self._context).T
+        predicted = self.predict(table, effects, given).reshape(observed.shape)
+        scores = outcome_scores(observed, predicted, sample_weight)
+        for q, name in enumerate(self._spec.names(CHEAP)):
+            if q not in scores:
                 raise ValueError(f"No row has both {name!r} and its covariates, so none is scored.")
-            own = None if weights is None else weights[seen]
-            scores.append(r2_score(truth[seen], guess[seen], sample_weight=own))
-        return float(np.mean(scores))
+        return float(np.mean([*scores.values()]))
 
     def _table(self, X: Any) -> Table:
         check_is_fitted(self)
@@ -406,52 +392,6 @@ class SplineMethods:
                 yield np.where(is_empty[batch], np.nan, totals)
 
         return index, batches()
-
-    def _pointwise_log_likelihood(
-        self, X: Any, y: Any = None, by: Any = "auto"
-    ) -> tuple[Floats, pd.Index]:
-        """Return (chains, draws, units) over evenly spaced draws, and the units that can be scored.
-
-        Single rows are scored given their person's true values; larger units integrate them out.
-        """
-        table, n_chains = self._table(X), self.draws_.index.levshape[0]
-        keep = self._spec.usable(self._spec.read(table, y, self._context), table)[1]
-        if y is not None:
-            y = pd.DataFrame(self._observed(table, y)[keep], columns=self._spec.names(CHEAP))
-        effects = "conditional" if by is None else "marginal"
-        sample = self._sample(len(self._posterior.kept))
-        index, batches = self._log_likelihoods(sample, table.take(keep), y, by, effects, None)
-        if isinstance(index, pd.RangeIndex):
-            index = pd.Index(np.flatnonzero(keep), name=index.name)
-        values = np.hstack(list(batches))
-        # A row that holds only copies is 0.
-        scored = ~np.isnan(values[0]) & values.any(axis=0)
-        return values[:, scored].reshape(n_chains, -1, scored.sum()), index[scored]
-
-    def _log_prior(self) -> Floats:
-        """Return the log prior, up to a constant, at the draws of `_pointwise_log_likelihood`."""
-        check_is_fitted(self)
-        return self._log_priors.reshape(self.draws_.index.levshape[0], -1)
-
-    def _observed(self, X: Any, y: Any = None) -> Floats:
-        """Return the left sides, of shape (n_rows, n_formulas)."""
-        table = self._table(X)
-        return self._spec.responses(table, y, self._context).T
-
-    def _fingerprint_of(self, X: Any, y: Any = None) -> str:
-        table = self._table(X)
-        return self._spec.fingerprint(table, y, self._context)
-
-    def _scored_responses(self, X: Any, y: Any) -> list[ScoredResponse]:
-        table, spec, context, found = self._table(X), self._spec, self._context, []
-        rows = spec.without_copies(spec.read(table, y, context), read_persons(spec, table)[0])
-        for q, cheap in enumerate(spec.responses(table, y, context)):
-            part = spec.parts[q]
-            for m, values in ((GOLD, part.measures[GOLD].build(table, context)), (CHEAP, cheap)):
-                scored = np.where(np.isnan(rows.values[m, q]), np.nan, values)
-                left = None if m == CHEAP and part.takes_y else part.measures[m]
-                found.append(ScoredResponse(part.names[m], scored, False, left, table, context))
-        return found
 
 
 def _each_alone(rows: MeasureRows) -> tuple[Any, Any]:

@@ -11,18 +11,17 @@ from skmixed._core import prior_conflicts, saving
 from skmixed._core.base import Estimator, SamplerMixin, atomic
 from skmixed._core.coefficients import CoefficientsMixin
 from skmixed._core.printing import Facts
-from skmixed._engine.arrays import Bools, Floats
+from skmixed._engine.arrays import Floats
 from skmixed._formula.arguments import check_count
-from skmixed._formula.left_sides import has_response, response_columns
 from skmixed._models.mixed import fit_checks
 from skmixed._models.mixed.correlations import CorrelationMixin
-from skmixed._models.mixed.design.build import build_design, unit_columns
+from skmixed._models.mixed.design.build import build_design
 from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed._models.mixed.engine.likelihood.fit import maximise
 from skmixed._models.mixed.engine.problem import Problem
 from skmixed._models.mixed.engine.sampling import posterior
 from skmixed._models.mixed.engine.standardise import is_linear, standardise
-from skmixed._models.mixed.prediction.rows import AVERAGED, read_rows
+from skmixed._models.mixed.methods import PredictionMixin
 from skmixed._models.mixed.priors import origins
 from skmixed._models.mixed.priors.conflicts import check_priors
 from skmixed._models.mixed.priors.resolve import default_prior, resolve_priors
@@ -32,12 +31,12 @@ from skmixed._models.mixed.results import summary as results
 from skmixed._models.mixed.results.facts import mixed_facts
 from skmixed._models.mixed.results.fitted import MixedFit
 from skmixed._models.mixed.results.importances import column_variances
-from skmixed._models.mixed.results.log_prior import log_prior_parts
+from skmixed._models.mixed.view import MaximumView, SampledView
 
 saving.register(RECORDS)
 
 
-class MixedModel(CoefficientsMixin, CorrelationMixin, Estimator):
+class MixedModel(CoefficientsMixin, CorrelationMixin, PredictionMixin, Estimator):
     """Reads the data, has a subclass fit the arrays, and labels the result."""
 
     context: Any
@@ -132,16 +131,6 @@ class MixedModel(CoefficientsMixin, CorrelationMixin, Estimator):
         """Each factor's effects, level by term: conditional modes, or posterior means."""
         return results.effect_tables(*self._fitted())
 
-    def _unit_column(self, X: Any) -> list[str] | None:
-        return unit_columns(self._outcomes()["formulas"], X)
-
-    def _response_columns(self, X: Any) -> list[str]:
-        return response_columns(self._outcomes()["formulas"], X, self.context)
-
-    def _has_response(self, X: Any, y: Any) -> Bools:
-        outcomes = self._outcomes()
-        return has_response(outcomes["formulas"], X, y, self.context, outcomes.get("trials"))
-
     def _facts(self) -> Facts:
         return mixed_facts(self._fitted_with["formula"], self._spec)
 
@@ -157,6 +146,9 @@ class LikelihoodModel(MixedModel):
     n_quad: int
     # Models saved by 0.1.0 hold their coefficients' degrees of freedom, and no `Sensitivity`.
     _df: Floats | None
+
+    def _view(self) -> MaximumView:
+        return MaximumView(self)
 
     def _uses_reml(self) -> bool:
         return False
@@ -223,6 +215,9 @@ class BayesianModel(SamplerMixin, MixedModel):
     #: What centres far slopes for the default prior; None where nothing is centred.
     _centring: tuple[Floats, ...] | None = None
 
+    def _view(self) -> SampledView:
+        return SampledView(self)
+
     def _default_prior(self, name: str) -> Any:
         defaults = [default_prior(name, family) for family in self._outcomes()["families"]]
         return defaults[0] if all(each == defaults[0] for each in defaults) else defaults
@@ -263,23 +258,3 @@ class BayesianModel(SamplerMixin, MixedModel):
         return MixedFit(
             found.parameters, found.effects, found.effect_draws, found.kept, settings.n_chains
         )
-
-    def _is_training_data(self, X: Any, y: Any) -> bool:
-        return self._spec.is_training_data(X, y, self._context)
-
-    def _has_groups(self) -> bool:
-        return self._spec.by is not None
-
-    def _outcome_names(self) -> list[str]:
-        return self._spec.outcomes
-
-    def _discrete_outcomes(self) -> list[int]:
-        return [j for j, family in enumerate(self._spec.families) if family.discrete]
-
-    def _log_prior_parts(self, X: Any, y: Any) -> dict[str, Floats]:
-        spec, fit = self._fitted()
-        rows, _ = read_rows(spec, self._context, spec.table(X), y, needs="response")
-        rows = rows.where(~rows.uses(AVERAGED) & (rows.size > 0))
-        parameters = origins.as_in_prior(fit.parameters, self._centring)
-        parts = log_prior_parts(spec, self.prior_, parameters, rows)
-        return {name: values.reshape(fit.n_chains, -1) for name, values in parts.items()}

@@ -5,20 +5,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.base import ClassifierMixin, RegressorMixin
-from sklearn.metrics import accuracy_score, r2_score
+from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
 
 from skmixed._core.samples import check_samples
+from skmixed._core.scoring import outcome_scores
 from skmixed._engine.arrays import Floats
 from skmixed._formula.arguments import check_option, seed_sequence, tail_probability
-from skmixed._formula.frame import read_weights
-from skmixed._formula.units import is_auto
 from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed._models.mixed.prediction import density
 from skmixed._models.mixed.prediction.given import GivenRows
 from skmixed._models.mixed.prediction.intervals import intervals
 from skmixed._models.mixed.prediction.means import mean_response
-from skmixed._models.mixed.prediction.rows import AVERAGED, EncodedRows, read_rows
+from skmixed._models.mixed.prediction.rows import EncodedRows, read_rows
 from skmixed._models.mixed.prediction.simulation import simulate
 from skmixed._models.mixed.results.fitted import MixedFit
 
@@ -171,47 +170,6 @@ class PredictionMixin:
         values = density.averaged(self._fit, rows, evidence, unit, len(labels))
         return pd.Series(values, index=labels, name="log_density")
 
-    def _pointwise_log_likelihood(
-        self, X: Any, y: Any = None, by: Any = None
-    ) -> tuple[Floats, pd.Index]:
-        """Return the training rows' log-likelihoods as (chains, draws, units), and the units.
-
-        Rows are scored given the kept draws of their effects. A group is scored with the effects
-        that lie wholly inside it integrated out. Rows that a fit would drop are left out.
-        """
-        table = self._table(X)
-        rows, _ = self._rows(table, y, needs="response")
-        unit, labels = density.units_of(self._spec, table, by, getattr(X, "index", None))
-        rows = rows.where(~rows.uses(AVERAGED) & (rows.size > 0))
-        used, unit = np.unique(unit[rows.position], return_inverse=True)
-        by_row = by is None or (is_auto(by) and self._spec.by is None)
-        values = density.pointwise(self._fit, rows, unit, integrate=not by_row)
-        return values.reshape(max(self._fit.n_chains, 1), -1, len(used)), labels[used]
-
-    def _observed(self, X: Any, y: Any = None) -> Floats:
-        """Return the responses as (n, outcomes), on the scale of `sample_y`."""
-        table = self._table(X)
-        return self._spec.response(table, y, self._context)
-
-    def _replicates(self, X: Any, random_state: Any = None) -> Floats:
-        """Return one predictive draw for each kept draw, as (chains, draws, n, outcomes)."""
-        rng = np.random.default_rng(seed_sequence(random_state))
-        rows, _ = self._rows(X, needs="size")
-        values = simulate(self._fit, self._spec.families, rows, None, None, rng)
-        return np.moveaxis(values, -1, 0).reshape(max(self._fit.n_chains, 1), -1, *values.shape[:2])
-
-    def _score(self, metric: Any, observed: Floats, predicted: Floats, sample_weight: Any) -> float:
-        """Average a metric over the outcomes, each on the rows where it is seen and predicted."""
-        weights, scores = read_weights(sample_weight, len(observed)), []
-        for actual, fitted in zip(observed.T, predicted.T, strict=True):
-            keep = ~np.isnan(actual + fitted) & (True if weights is None else weights > 0)
-            if keep.any():
-                own = None if weights is None else weights[keep]
-                scores.append(metric(actual[keep], fitted[keep], sample_weight=own))
-        if not scores:
-            raise ValueError("No row can be scored: each lacks its response or a predictor.")
-        return float(np.mean(scores))
-
 
 class RegressionMixin(PredictionMixin, RegressorMixin):
     """The predictive methods of a regressor."""
@@ -271,13 +229,13 @@ class RegressionMixin(PredictionMixin, RegressorMixin):
         table = self._table(X)
         rows, evidence = self._rows(table, effects=effects, given=given, needs="mean")
         predicted = mean_response(self._fit, rows, evidence)
-        observed = self._observed(table, y)
+        observed = self._spec.response(table, y, self._context)
         for j, part in enumerate(self._spec.parts):
             if part.family.size_name == "trials":
                 trials = part.read_size(table, self._context, required=True)
                 part.family.check_response(observed[:, j], trials, part.name)
                 observed[:, j] /= np.where(trials > 0, trials, np.nan)
-        return self._score(r2_score, observed, predicted, sample_weight)
+        return _mean(outcome_scores(observed, predicted, sample_weight))
 
 
 class ClassificationMixin(PredictionMixin, ClassifierMixin):
@@ -384,4 +342,11 @@ class ClassificationMixin(PredictionMixin, ClassifierMixin):
         """
         table = self._table(X)
         predicted = np.round(self.predict_proba(table, effects, given)[:, 1:])
-        return self._score(accuracy_score, self._observed(table, y), predicted, sample_weight)
+        observed = self._spec.response(table, y, self._context)
+        return _mean(outcome_scores(observed, predicted, sample_weight, accuracy_score))
+
+
+def _mean(scores: dict[int, float]) -> float:
+    if not scores:
+        raise ValueError("No row can be scored: each lacks its response or a predictor.")
+    return float(np.mean([*scores.values()]))

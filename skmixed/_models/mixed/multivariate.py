@@ -7,11 +7,10 @@ from skmixed._engine.arrays import Floats
 from skmixed._models.mixed.docstrings import documented
 from skmixed._models.mixed.fitting import BayesianModel, LikelihoodModel, MixedModel
 from skmixed._models.mixed.methods import RegressionMixin
-from skmixed._models.mixed.scoring import ScoringMixin
 from skmixed.families import resolve_family
 
 
-class _Multivariate(RegressionMixin, ScoringMixin, MixedModel):
+class _Multivariate(RegressionMixin, MixedModel):
     _multivariate = True
     formula: Sequence[str] | None
     family: Any

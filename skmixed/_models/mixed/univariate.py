@@ -7,11 +7,10 @@ from skmixed._formula.arguments import check_flag
 from skmixed._models.mixed.docstrings import documented
 from skmixed._models.mixed.fitting import BayesianModel, LikelihoodModel, MixedModel
 from skmixed._models.mixed.methods import ClassificationMixin, RegressionMixin
-from skmixed._models.mixed.scoring import ScoringMixin
 from skmixed.families import Family, resolve_family
 
 
-class _Regressor(RegressionMixin, ScoringMixin, MixedModel):
+class _Regressor(RegressionMixin, MixedModel):
     formula: str | None
     family: str | Family
     link: str | None
@@ -32,7 +31,7 @@ class _Regressor(RegressionMixin, ScoringMixin, MixedModel):
         }
 
 
-class _Classifier(ClassificationMixin, ScoringMixin, MixedModel):
+class _Classifier(ClassificationMixin, MixedModel):
     formula: str | None
     link: str
 

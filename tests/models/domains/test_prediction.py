@@ -6,6 +6,7 @@ import pytest
 from scipy import special, stats
 from sklearn.metrics import r2_score
 
+from skmixed._core.protocols import view_of
 from skmixed._models.domains import methods as domains_methods
 from tests.models.domains.cases import DOMAIN, DOMAINS, OUTCOMES, fitted, simulate
 
@@ -94,7 +95,7 @@ def test_densities_integrate_the_effects_out():
     np.testing.assert_allclose(by_site, averaged(each.reshape(3, 4, -1).sum(axis=0)))
     alone = [log_normal(*pair, noise) for pair in zip(Y, means, strict=True)]
     np.testing.assert_allclose(model.log_predictive_density(NEW, effects="zero"), averaged(alone))
-    pointwise, index = model._pointwise_log_likelihood(NEW, None, "auto")
+    pointwise, index = view_of(model).pointwise_log_likelihood(NEW, None, "auto")
     np.testing.assert_allclose(pointwise, each.T.reshape(2, -1, len(index)))
 
 
@@ -194,7 +195,9 @@ def test_log_prior():
     expected = stats.norm.logpdf(draws.filter(regex="^(overall|covariate|intercept)"), 0, 10).sum(1)
     for pattern, scale in [("^var_slope", 5e-5), ("^var_(subject|residual)", 5e-3)]:
         expected += stats.invgamma.logpdf(draws.filter(regex=pattern), 0.5, scale=scale).sum(1)
-    np.testing.assert_allclose(fitted()._log_prior(), expected.reshape(2, -1))
+    np.testing.assert_allclose(
+        view_of(fitted()).log_prior_parts(None, None)["priors"], expected.reshape(2, -1)
+    )
 
 
 def every_result(rows):

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
+from skmixed._models.mixed.view import SampledView
 from tests.models.mixed.prediction.models import (
     brute_density,
     lattice,
@@ -231,12 +232,12 @@ def test_pointwise_log_likelihood(data, response, family):
     coef, phi = fit.parameters.coef[fit.kept], fit.parameters.dispersion[fit.kept]
     eta = coef @ [np.ones(48), data.x] + fit.effect_draws[0][:, data.g, 0]
     expected = log_likelihood(fitted._spec.families[0], data[response].to_numpy(), eta, phi=phi)
-    values, index = fitted._pointwise_log_likelihood(gaps)
+    values, index = SampledView(fitted).pointwise_log_likelihood(gaps)
     assert index.tolist() == [i for i in range(48) if i != 3]
     assert_allclose(values, expected[:, index].reshape(2, 2, 47))
     assert_allclose(fitted.log_predictive_density(data, by=None), log_mean(expected))
 
-    values, index = fitted._pointwise_log_likelihood(data, by="g")
+    values, index = SampledView(fitted).pointwise_log_likelihood(data, by="g")
     assert values.shape == (2, 4, 6)
     marginal = fitted.log_predictive_density(data, effects="marginal")
     assert_allclose(log_mean(values.reshape(8, 6)), marginal[index])

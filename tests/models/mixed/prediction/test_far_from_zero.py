@@ -9,6 +9,7 @@ import pytest
 
 import skmixed
 from skmixed import MixedClassifier, MixedRegressor, MultivariateMixedRegressor, metrics
+from skmixed._core.protocols import view_of
 from tests.contract import cases
 
 ORIGIN = 1.7e9
@@ -112,7 +113,10 @@ def test_the_default_prior_centres_a_far_slope(origin):
     near, far = copy.copy(model).fit(centred), copy.copy(model).fit(moved)
     assert_same(results(far, moved), results(near, centred))
     np.testing.assert_allclose(far.draws_["sd(t|g)"], near.draws_["sd(t|g)"], rtol=1e-4)
-    densities = far._log_prior_parts(moved, None), near._log_prior_parts(centred, None)
+    densities = (
+        view_of(far).log_prior_parts(moved, None),
+        view_of(near).log_prior_parts(centred, None),
+    )
     np.testing.assert_allclose(*(each["prior"] for each in densities), atol=1e-3)
     with pytest.warns(UserWarning, match="'t' on 'g' is far from zero"):
         model.set_params(prior=skmixed.priors.HuangWand()).fit(moved)

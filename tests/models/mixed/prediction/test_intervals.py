@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
+from skmixed._models.mixed.view import SampledView
 from skmixed.families import resolve_family
 from tests.models.mixed.prediction.models import (
     dense_z,
@@ -154,4 +155,6 @@ def test_replicates_follow_the_kept_draws(data):
     fit, problem = fitted._fit, fitted._spec.transform(data)
     effects = fit.effect_draws[0].reshape(6, -1) @ dense_z(problem.factors[0]).T
     expected = fit.parameters.coef[fit.kept] @ problem.X.T + effects
-    assert_allclose(fitted._replicates(data, 0), expected.reshape(2, 3, 48, 1), atol=1e-5)
+    assert_allclose(
+        SampledView(fitted).replicates(data, 0), expected.reshape(2, 3, 48, 1), atol=1e-5
+    )

@@ -1,4 +1,4 @@
-"""Telling from two designs alone whether one model is a special case of the other."""
+"""Telling whether two likelihoods compare, and whether one model is a special case of the other."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -11,6 +11,7 @@ from skmixed._formula.terms import TermsSpec
 from skmixed._models.mixed.design.outcome import OutcomeSpec
 from skmixed._models.mixed.design.spec import DesignSpec, FactorSpec
 from skmixed._models.mixed.engine.problem import block_slices
+from skmixed._models.mixed.view import MaximumView
 
 _LINEAR = ("scale", "center", "standardize")
 _WITH_LINEAR_PART = ("poly", "bs", "ns", "cr")
@@ -171,3 +172,51 @@ def _random_doubts(small: DesignSpec, factor: FactorSpec, large: DesignSpec) -> 
             for other in _blocks(large, twin)
         ):
             yield Doubt(f"only the small model has {listing(names)} by {factor.name!r}", False)
+
+
+def check_same_data(small: DesignSpec, large: DesignSpec) -> None:
+    """Refuse designs of different rows or responses."""
+    if small.same_rows(large):
+        return
+    left = [[part.expression or part.name for part in spec.parts] for spec in (small, large)]
+    if left[0] != left[1]:
+        raise ValueError(
+            f"The models have different responses, {left[0]} and {left[1]}, and likelihoods on "
+            "different scales cannot be compared. To choose a transformation, use log_score."
+        )
+    raise ValueError(
+        f"The models were fitted to different rows ({small.n_obs:,} and {large.n_obs:,} of them), "
+        "or to different values, trials or weights. Fit both to one frame, having dropped the rows "
+        "in which either model lacks a value."
+    )
+
+
+def check_same_likelihood(small: MaximumView, large: MaximumView) -> None:
+    """Refuse fits whose log-likelihoods mean different things."""
+    (reml, n_quad), (large_reml, large_n_quad) = small.method(), large.method()
+    if reml != large_reml:
+        raise ValueError(
+            "One model was fitted by REML and the other by maximum likelihood, and their "
+            "likelihoods cannot be compared. Fit both with reml=False."
+        )
+    if reml and not same_fixed_part(small.spec, large.spec):
+        raise ValueError(
+            "REML likelihoods cannot be compared between different fixed parts. Fit both models "
+            "with reml=False."
+        )
+    if n_quad and large_n_quad and n_quad != large_n_quad:
+        raise ValueError(
+            f"The fits used n_quad={n_quad} and n_quad={large_n_quad}, so part of their "
+            "difference is one of approximation. Use the same n_quad for both."
+        )
+
+
+def check_families(small: DesignSpec, large: DesignSpec) -> None:
+    """Refuse a family or link that is no special case of the large model's."""
+    for own, other in zip(small.families, large.families, strict=True):
+        is_inside = own == other or other.name in own.special_case_of
+        if not is_inside or own.link_name != other.link_name:
+            raise ValueError(
+                f"The {own.name} family with the {own.link_name} link is not nested in the "
+                f"{other.name} family with the {other.link_name} link. Compare them by aic_."
+            )

@@ -1,0 +1,148 @@
+"""What metrics, plots, diagnostics, searches and `to_arviz` may ask of a model.
+
+An estimator answers through its view, a small object in its own folder's `view.py`, so that none
+of this joins its public interface. A view subclasses the protocols that it meets, and inherits
+the answers written here, which suit continuous outcomes.
+"""
+
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from skmixed._core.printing import Facts
+from skmixed._core.scales import ScoredResponse
+from skmixed._engine.arrays import Bools, Floats, Ints
+from skmixed._engine.limits import MAX_REPEATED_ROWS
+
+_ONE_SD = special.erf(np.sqrt(0.5))
+
+
+class Responses(Protocol):
+    """What a model reads as its response. None of it needs a fit."""
+
+    def unit_column(self, X: Any) -> str | list[str] | None:
+        """Return what says which rows are held out together; None if each row is a unit."""
+
+    def response_columns(self, X: Any) -> list[str]:
+        """Return the columns of X from which the response is read when there is no y."""
+
+    def has_response(self, X: Any, y: Any) -> Bools:
+        """Return the rows in which some outcome is observed."""
+
+
+@runtime_checkable
+class Predictive(Responses, Protocol):
+    """A fitted model with a predictive distribution. `model` is the estimator itself."""
+
+    model: Any
+
+    def outcomes(self) -> list[str]:
+        """Return the outcomes' names, in order."""
+        return list(self.model.outcomes_)
+
+    def discrete(self) -> list[bool]:
+        """Say of each outcome whether it is a count."""
+        return [False] * len(self.outcomes())
+
+    def classes(self, outcome: int) -> Any:
+        """Return the two labels that an outcome's 0 and 1 stand for, if it has any."""
+        return None
+
+    def observed(self, X: Any, y: Any) -> Floats:
+        """Return the responses as (rows, outcomes) on the scale of `sample_y`; NaN if missing."""
+
+    def scored_responses(self, X: Any, y: Any) -> list[ScoredResponse]:
+        """Return what `log_predictive_density` is the density of."""
+
+    def weighted_density(self, X: Any, y: Any, by: str, weights: Floats) -> pd.Series:
+        """Return each unit's log density, with each row's likelihood raised to its weight."""
+        raise ValueError(
+            f"{type(self.model).__name__} scores a unit's rows by repeating them, so sample_weight "
+            f"must be whole numbers that sum to at most {MAX_REPEATED_ROWS:,}. Round the "
+            "weights, or score single rows with by=None."
+        )
+
+    def residuals(self, X: Any, y: Any, j: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Return outcome j's fitted values and standardised residuals, where it has them."""
+        observed = self.observed(X, y)
+        fitted = self.model.predict(X).reshape(observed.shape)[:, j]
+        ends = self.model.predict_interval(X, _ONE_SD).reshape(*observed.shape, 2)[:, j]
+        residuals = (observed[:, j] - fitted) / (np.ptp(ends, axis=1) / 2)
+        return fitted[~np.isnan(residuals)], residuals[~np.isnan(residuals)]
+
+    def effect_bounds(self, factor: str, tail: float) -> Floats | None:
+        """Return the effects' intervals as (2, levels, terms), if the fit keeps enough for them."""
+        return None
+
+    def facts(self) -> Facts:
+        """Return what was fitted, and to which data."""
+        return self.model._facts()
+
+
+@runtime_checkable
+class Posterior(Predictive, Protocol):
+    """A fitted sampler. Where it uses fewer draws than it has, it takes them at `spaced`."""
+
+    def draws(self) -> pd.DataFrame:
+        """Return the labelled draws."""
+        return self.model.draws_
+
+    def n_chains(self) -> int:
+        """Return the number of chains."""
+        return self.draws().index.levshape[0]
+
+    def convergence(self) -> tuple[float, float]:
+        """Return the largest R-hat and the least bulk ESS."""
+        return self.model._convergence
+
+    def is_training_data(self, X: Any, y: Any) -> bool:
+        """Say whether these are the rows of the fit, in whichever order."""
+
+    def has_groups(self) -> bool:
+        """Say whether ``by="auto"`` means anything but rows."""
+
+    def pointwise_log_likelihood(self, X: Any, y: Any, by: Any) -> tuple[Floats, pd.Index]:
+        """Return (chains, draws, units) for the training rows, and the units."""
+
+    def row_batches(self, X: Any, y: Any, most: int) -> list[Ints] | None:
+        """Split the rows so that each part has about `most` log-likelihoods; None if it cannot."""
+        return None
+
+    def replicates(self, X: Any, random_state: Any) -> Floats:
+        """Return one simulated data set for each draw, as (chains, draws, rows, outcomes)."""
+
+    def log_prior_parts(self, X: Any, y: Any) -> dict[str, Floats]:
+        """Return {name: (chains, draws)}, at the log-likelihood's draws or at all of them."""
+
+
+class PriorSource(NamedTuple):
+    """The prior of a summary row's block, and the row's place in that block.
+
+    One term means a variance, raised to `power`; two mean their correlation.
+    """
+
+    prior: Any
+    size: int
+    terms: tuple[int, ...]
+    is_residual: bool
+    power: float = 0.5
+
+
+@runtime_checkable
+class BlockPriors(Posterior, Protocol):
+    """A sampler whose sds and correlations are parts of blocks that have priors."""
+
+    def prior_sources(self) -> dict[str, PriorSource]:
+        """Return the source of each such row of the summary."""
+
+
+def has_view(model: Any) -> bool:
+    """Say whether an object is one of the estimators that hand out a view."""
+    return hasattr(model, "_view")
+
+
+def view_of(model: Any) -> Predictive:
+    """Return an estimator's view."""
+    return model._view()

@@ -1,0 +1,91 @@
+"""What metrics, plots and searches see of a domain model."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from skmixed._core.protocols import BlockPriors, PriorSource
+from skmixed._core.scales import ScoredResponse
+from skmixed._engine.arrays import Bools, Floats
+from skmixed._formula.arguments import seed_sequence
+from skmixed._models.domains import prediction
+from skmixed._models.domains import priors as domains_priors
+from skmixed._models.domains.arguments import read_domains
+from skmixed._models.domains.design import DomainSpec, has_outcome
+
+if TYPE_CHECKING:
+    from skmixed._models.domains.estimator import DomainNestedRegressor
+
+_MIN_POINTWISE_DRAWS = 400
+_MAX_POINTWISE_VALUES = 20_000_000
+
+
+class DomainView(BlockPriors):
+    """Each row is a person, and so a unit."""
+
+    model: "DomainNestedRegressor"
+
+    def __init__(self, model: "DomainNestedRegressor") -> None:
+        self.model = model
+
+    @property
+    def spec(self) -> DomainSpec:
+        """What the fit learned of the design."""
+        return self.model._spec
+
+    def observed(self, X: Any, y: Any) -> Floats:
+        return self.model._observed(X, y)
+
+    def is_training_data(self, X: Any, y: Any) -> bool:
+        return self.spec.fingerprint(X, y) == self.model._fingerprint
+
+    def has_groups(self) -> bool:
+        return False
+
+    def unit_column(self, X: Any) -> None:
+        return None
+
+    def response_columns(self, X: Any) -> list[str]:
+        return read_domains(self.model.domains)[0]
+
+    def has_response(self, X: Any, y: Any) -> Bools:
+        return has_outcome(X, y, self.response_columns(X))
+
+    def scored_responses(self, X: Any, y: Any) -> list[ScoredResponse]:
+        return list(map(ScoredResponse, self.model.outcomes_, self.model._observed(X, y).T))
+
+    def pointwise_log_likelihood(self, X: Any, y: Any, by: Any) -> tuple[Floats, pd.Index]:
+        people, outcomes, units, index, jacobian = self.model._scored(X, y, by)
+        used, units = np.unique(units, return_inverse=True)
+        population = self.model._population(self._pointwise_draws())
+        values = prediction.unit_log_likelihoods(population, people, outcomes, units, len(used))
+        values += jacobian[used, None]
+        return values.T.reshape(self.n_chains(), -1, len(used)), index[used]
+
+    def replicates(self, X: Any, random_state: Any) -> Floats:
+        people = self.model._persons(X, "marginal", None)
+        most = _MAX_POINTWISE_VALUES // (len(people) * len(self.model.outcomes_))
+        rng = np.random.default_rng(seed_sequence(random_state))
+        values = prediction.sample_outcomes(self.model._population(max(most, 100)), people, rng)
+        values = np.moveaxis(self.spec.for_user(values), -1, 0)
+        return values.reshape(self.n_chains(), -1, *values.shape[1:])
+
+    def _pointwise_draws(self) -> int:
+        return max(_MAX_POINTWISE_VALUES // self.model.n_obs_, _MIN_POINTWISE_DRAWS)
+
+    def log_prior_parts(self, X: Any, y: Any) -> dict[str, Floats]:
+        draws = self.model._spaced_draws(self._pointwise_draws())
+        values = domains_priors.log_prior(self.model.prior_, self.model._columns, draws)
+        return {"priors": values.reshape(self.n_chains(), -1)}
+
+    def prior_sources(self) -> dict[str, PriorSource]:
+        priors = self.model.prior_["prior"] | self.model.prior_["variance_prior"]
+        return {k: PriorSource(p, 1, (0,), k.startswith("var_residual")) for k, p in priors.items()}
+
+    def standardised_slopes(self) -> tuple[Floats, Floats]:
+        """Return each outcome's pooled and separate (estimate, lower, upper), as in `draws_`."""
+        table, units = self.model.slopes_, self.spec.slope_units()[:, None]
+        columns = ["estimate", "lower", "upper"]
+        separate = [f"separate_{name}" for name in columns]
+        return table[columns].to_numpy() / units, table[separate].to_numpy() / units

@@ -1,0 +1,81 @@
+"""The shares of variance that a mixed model explains."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skmixed._engine.arrays import Floats, spaced
+from skmixed._models.mixed.engine.parameters import Parameters
+from skmixed._models.mixed.engine.predictive.averages import normal_average
+from skmixed._models.mixed.engine.predictive.bases import triangle
+from skmixed._models.mixed.prediction.draws import Draws, take
+from skmixed._models.mixed.prediction.rows import EncodedRows
+from skmixed._models.mixed.view import MixedView
+from skmixed.families import Family
+
+# The variance of the noise that, added to the linear predictor, gives each link by a threshold.
+_LATENT_VARIANCE = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}
+_HELD = 10_000_000
+_MIN_DRAWS = 200
+
+
+def variance_shares(view: MixedView, X: Any) -> Any:
+    """Return the marginal and the conditional R^2: floats, or Series by outcome."""
+    mixed, spec, parameters = view.model, view.spec, view.fit.parameters
+    table = spec.table(X)
+    rows, _ = mixed._rows(table, effects="marginal")
+    shares = []
+    for j, part in enumerate(spec.parts):
+        columns = [
+            name for name in (*spec.columns_of(j), *part.response.variables) if name in table
+        ]
+        usable = table.complete(columns)
+        if part.family.size_name == "precision":
+            usable = usable & (part.read_size(table, mixed._context, required=True) > 0)
+        own = rows.where((rows.outcome == j) & usable[rows.position])
+        if len(own) < 2:
+            raise ValueError(f"R^2 needs two complete rows of {part.name!r}; X has {len(own)}.")
+        n_draws = len(parameters.coef)
+        draws = take(parameters, spaced(n_draws, min(n_draws, max(_HELD // len(own), _MIN_DRAWS))))
+        centred = own.X - own.X.mean(axis=0)
+        fixed = ((draws.coef @ triangle(centred).T) ** 2).sum(axis=1) / (len(own) - 1)
+        groups, noise = 0.0, _noise(part.family, own, draws, j)
+        for f, (Z, root) in enumerate(zip(own.Z, draws.roots, strict=True)):
+            variance = ((triangle(Z) @ root) ** 2).sum(axis=(1, 2)) / len(Z)
+            if f in mixed._repeated[j]:
+                groups = groups + variance
+            else:
+                noise = noise + variance
+        total = fixed + groups + noise
+        shares.append([float(np.mean(fixed / total)), float(np.mean((fixed + groups) / total))])
+    if len(shares) == 1 and not mixed._multivariate:
+        return shares[0]
+    by_outcome = pd.DataFrame(shares, spec.outcomes, ["marginal", "conditional"])
+    return by_outcome["marginal"], by_outcome["conditional"]
+
+
+def _noise(family: Family, rows: EncodedRows, draws: Parameters, outcome: int) -> Any:
+    """Return the variance of one response about its mean, on the link's scale, for each draw."""
+    link, name, dispersion = family.link_function, family.link_name, draws.dispersion[:, outcome]
+    if name in _LATENT_VARIANCE:
+        return _LATENT_VARIANCE[name]
+    spread = np.mean(1 / rows.size) if family.size_name == "precision" else 1.0
+    if family.is_linear:
+        return spread * dispersion
+    if name == "log":
+        mean = _mean_response(family, rows, draws)
+        return np.log1p(spread * family.variance(mean, dispersion) / mean / mean)
+    eta = draws.coef @ rows.X.mean(axis=0) + rows.offset.mean()
+    return spread * family.variance(link.inverse(eta), dispersion) / link.slope(eta) ** 2
+
+
+def _mean_response(family: Family, rows: EncodedRows, parameters: Parameters) -> Floats:
+    """Return each draw's mean response over the rows and over all groups."""
+    draws, total = Draws(parameters, ()), np.zeros(len(parameters.coef))
+    step = max(_HELD // len(draws), 1)
+    for start in range(0, len(rows), step):
+        some = rows.take(slice(start, start + step))
+        means = normal_average(family.link_code, draws.predictor(some), draws.variance(some))
+        total += means.clip(1e-100, 1e100).sum(axis=0)
+    return np.minimum(total / len(rows), family.mean_range[1])

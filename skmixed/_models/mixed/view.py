@@ -1,0 +1,211 @@
+"""What metrics, plots and searches see of a mixed model."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from skmixed._core.protocols import BlockPriors, Predictive, PriorSource
+from skmixed._core.scales import ScoredResponse
+from skmixed._engine.arrays import Bools, Floats, Ints
+from skmixed._formula.arguments import seed_sequence
+from skmixed._formula.left_sides import has_response, response_columns
+from skmixed._formula.messages import warn
+from skmixed._formula.units import is_auto
+from skmixed._models.mixed.design.build import unit_columns
+from skmixed._models.mixed.design.spec import DesignSpec
+from skmixed._models.mixed.engine.problem import block_slices
+from skmixed._models.mixed.prediction import density
+from skmixed._models.mixed.prediction.draws import centre
+from skmixed._models.mixed.prediction.quantiles import in_range
+from skmixed._models.mixed.prediction.rows import AVERAGED, read_rows
+from skmixed._models.mixed.prediction.simulation import simulate
+from skmixed._models.mixed.prediction.student import effect_reaches
+from skmixed._models.mixed.priors import origins
+from skmixed._models.mixed.results.fitted import MixedFit
+from skmixed._models.mixed.results.log_prior import listed, log_prior_parts
+from skmixed._models.mixed.results.summary import variance_rows
+
+if TYPE_CHECKING:
+    from skmixed._models.mixed.fitting import BayesianModel, LikelihoodModel, MixedModel
+
+_ERROR_DRAWS, _MIN_ERROR_DRAWS, _MOST_DRAWN_EFFECTS = 10_000, 400, 20_000_000
+
+
+class MixedView(Predictive):
+    """What every mixed model answers, however it was fitted."""
+
+    model: "MixedModel"
+
+    def __init__(self, model: "MixedModel") -> None:
+        self.model = model
+
+    @property
+    def spec(self) -> DesignSpec:
+        """What the fit learned of the design."""
+        return self.model._spec
+
+    @property
+    def fit(self) -> MixedFit:
+        """The parameters and effects."""
+        return self.model._fit
+
+    def outcomes(self) -> list[str]:
+        return list(self.spec.outcomes)
+
+    def discrete(self) -> list[bool]:
+        return [family.discrete for family in self.spec.families]
+
+    def classes(self, outcome: int) -> Any:
+        return self.spec.parts[outcome].classes
+
+    def unit_column(self, X: Any) -> list[str] | None:
+        return unit_columns(self.model._outcomes()["formulas"], X)
+
+    def response_columns(self, X: Any) -> list[str]:
+        return response_columns(self.model._outcomes()["formulas"], X, self.model.context)
+
+    def has_response(self, X: Any, y: Any) -> Bools:
+        outcomes = self.model._outcomes()
+        return has_response(outcomes["formulas"], X, y, self.model.context, outcomes.get("trials"))
+
+    def observed(self, X: Any, y: Any = None) -> Floats:
+        table = self.model._table(X)
+        return self.spec.response(table, y, self.model._context)
+
+    def scored_responses(self, X: Any, y: Any) -> list[ScoredResponse]:
+        table, found = self.model._table(X), []
+        for part, values in zip(self.spec.parts, self.observed(table, y).T, strict=True):
+            left, discrete = part.response if part.expression else None, part.family.discrete
+            found.append(
+                ScoredResponse(part.name, values, discrete, left, table, self.model._context)
+            )
+        return found
+
+    def weighted_density(self, X: Any, y: Any, by: str, weights: Floats) -> pd.Series:
+        table = self.model._table(X)
+        rows, _ = self.model._rows(table, y, needs="response")
+        unit, labels = density.units_of(self.spec, table, by, None)
+        # The copies of a row with no label would each be a unit, with effects of their own.
+        alone = labels.isna()[unit]
+        rows = replace(rows, weight=np.where(alone, 1.0, weights)[rows.position])
+        values = density.averaged(self.fit, rows, None, unit, len(labels))
+        values[unit[alone]] *= weights[alone]
+        return pd.Series(values, labels)
+
+    def residuals(self, X: Any, y: Any, j: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        rows, _ = self.model._rows(X, y, needs="response")
+        rows = rows.where((rows.outcome == j) & (rows.size > 0))
+        unseen = rows.uses(AVERAGED)
+        if unseen.any() and not unseen.all():
+            warn(f"Left out {unseen.sum():,} rows whose groups have no fitted effects.")
+        rows = rows.where(~unseen)
+        family, dispersion = self.spec.families[j], np.median(self.fit.parameters.dispersion[:, j])
+        eta = centre(self.fit).predictor(rows)[:, 0]
+        fitted = family.link_function.inverse(eta)
+        if family.is_normal:
+            return fitted, (rows.y - fitted) * np.sqrt(rows.size / dispersion)
+        mean = in_range(family, eta, eta)
+        share = family.cdf(rows.y, mean, rows.size, dispersion)
+        if family.discrete:
+            share = share - rng.random(len(rows)) * (
+                share - family.cdf(rows.y - 1, mean, rows.size, dispersion)
+            )
+        return fitted, special.ndtri(share.clip(1e-15, 1 - 1e-15))
+
+    def effect_bounds(self, factor: str, tail: float) -> Floats:
+        effects = self.model.random_effects_[factor].to_numpy()
+        reach = special.ndtri([tail, 1 - tail])[:, None, None]
+        fit, f = self.fit, [each.name for each in self.spec.factors].index(factor)
+        if fit.uncertainty is None:
+            return np.quantile(fit.effect_draws[f], [tail, 1 - tail], axis=0)
+        if inference := fit.inference():
+            return effects + np.sign(reach) * effect_reaches(fit, inference, f, tail)
+        count = np.clip(
+            _MOST_DRAWN_EFFECTS // sum(each.size for each in fit.effects),
+            _MIN_ERROR_DRAWS,
+            _ERROR_DRAWS,
+        )
+        errors = fit.uncertainty.sample(int(count), np.random.default_rng(0))[1][f]
+        return effects + reach * np.sqrt(np.mean(errors**2, axis=0))
+
+
+class MaximumView(MixedView):
+    """A fit by likelihood."""
+
+    model: "LikelihoodModel"
+
+    def method(self) -> tuple[bool, int]:
+        """Return whether it used REML, and its quadrature nodes: 0 if there is no integral."""
+        return self.model._reml, self.model._n_quad
+
+    def status(self) -> str:
+        """Return "converged", or else how the search ended."""
+        return self.model._status
+
+
+class SampledView(MixedView, BlockPriors):
+    """A fit by sampling."""
+
+    model: "BayesianModel"
+
+    def is_training_data(self, X: Any, y: Any) -> bool:
+        return self.spec.is_training_data(X, y, self.model._context)
+
+    def has_groups(self) -> bool:
+        return self.spec.by is not None
+
+    def log_prior_parts(self, X: Any, y: Any) -> dict[str, Floats]:
+        spec, fit = self.spec, self.fit
+        rows, _ = read_rows(spec, self.model._context, spec.table(X), y, needs="response")
+        rows = rows.where(~rows.uses(AVERAGED) & (rows.size > 0))
+        parameters = origins.as_in_prior(fit.parameters, self.model._centring)
+        parts = log_prior_parts(spec, self.model.prior_, parameters, rows)
+        return {name: values.reshape(fit.n_chains, -1) for name, values in parts.items()}
+
+    def replicates(self, X: Any, random_state: Any = None) -> Floats:
+        rng = np.random.default_rng(seed_sequence(random_state))
+        rows, _ = self.model._rows(X, needs="size")
+        values = simulate(self.fit, self.spec.families, rows, None, None, rng)
+        return np.moveaxis(values, -1, 0).reshape(max(self.fit.n_chains, 1), -1, *values.shape[:2])
+
+    def pointwise_log_likelihood(
+        self, X: Any, y: Any = None, by: Any = None
+    ) -> tuple[Floats, pd.Index]:
+        """Return the training rows' log-likelihoods as (chains, draws, units), and the units.
+
+        Rows are scored given the kept draws of their effects. A group is scored with the effects
+        that lie wholly inside it integrated out. Rows that a fit would drop are left out.
+        """
+        table = self.model._table(X)
+        rows, _ = self.model._rows(table, y, needs="response")
+        unit, labels = density.units_of(self.spec, table, by, getattr(X, "index", None))
+        rows = rows.where(~rows.uses(AVERAGED) & (rows.size > 0))
+        used, unit = np.unique(unit[rows.position], return_inverse=True)
+        by_row = by is None or (is_auto(by) and self.spec.by is None)
+        values = density.pointwise(self.fit, rows, unit, integrate=not by_row)
+        return values.reshape(max(self.fit.n_chains, 1), -1, len(used)), labels[used]
+
+    def row_batches(self, X: Any, y: Any, most: int) -> list[Ints]:
+        rows, _ = self.model._rows(X, y, needs="response")
+        used = np.unique(rows.position[~rows.uses(AVERAGED) & (rows.size > 0)])
+        return np.array_split(used, 1 + len(used) * len(self.fit.kept) // most)
+
+    def prior_sources(self) -> dict[str, PriorSource]:
+        described, sources = self.model.prior_, {}
+        for row in variance_rows(self.spec):
+            if row.kind in ("sigma", "shape"):
+                prior = listed(described["dispersion_prior"])[row.owner]
+                sources[row.label] = PriorSource(
+                    prior, 1, (0,), True, 0.5 if row.kind == "sigma" else -1
+                )
+                continue
+            factor = self.spec.factors[row.owner]
+            priors = listed(described["prior"][factor.name])
+            for prior, block in zip(priors, block_slices(factor.blocks), strict=True):
+                if block.start <= row.terms[0] < block.stop:
+                    terms = tuple(term - block.start for term in row.terms)
+                    sources[row.label] = PriorSource(prior, block.stop - block.start, terms, False)
+        return sources
