@@ -17,6 +17,7 @@ from scipy import special
 
 from skmixed._engine import priors as engine
 from skmixed._engine.arrays import Floats, spaced
+from skmixed._engine.columns import triangle
 from skmixed._engine.sampling.chains import Settings
 from skmixed._formula.messages import listing, warn
 
@@ -145,7 +146,7 @@ def covariance(
     log_density = functools.partial(engine.PriorTable.of([row]).evaluate, 0)
     ranks = draws.argsort(axis=1).argsort(axis=1)
     typical = np.abs(ranks - len(roots) / 2).sum(axis=0).argmin()
-    chol = np.asarray(np.linalg.qr(roots[typical].T, mode="r")).T
+    chol = triangle(roots[typical].T).T
     chol, sds = chol * np.where(chol.diagonal() < 0, -1, 1), draws[:k, typical]
     unit = chol / sds[:, None]
 

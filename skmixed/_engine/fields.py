@@ -1,6 +1,5 @@
 """Named numbers that a kernel can change in place."""
 
-import functools
 from typing import Any, Self
 
 import numpy as np
@@ -18,7 +17,8 @@ class Fields:
     @classmethod
     def table(cls, *shape: int) -> Any:
         """Return an array of records, all zero. ``table.name`` is a column."""
-        return np.zeros(shape, _dtype(cls)).view(np.recarray)
+        fields = [(name, _TYPES[kind]) for name, kind in cls.__annotations__.items()]
+        return np.zeros(shape, np.dtype(fields, align=True)).view(np.recarray)
 
     @classmethod
     def new(cls, **values: float) -> Self:
@@ -28,9 +28,3 @@ class Fields:
             table[name] = value
         record: Self = table[0]
         return record
-
-
-@functools.cache
-def _dtype(kind: type) -> np.dtype[Any]:
-    fields = [(name, _TYPES[each]) for name, each in kind.__annotations__.items()]
-    return np.dtype((np.record, np.dtype(fields, align=True)))

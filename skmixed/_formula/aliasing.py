@@ -5,14 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from skmixed._engine.arrays import Bools, Floats
+from skmixed._engine.arrays import VALUES_AT_ONCE, Bools, Floats
 from skmixed._engine.columns import new_directions, triangle
 
 # R's tolerance, but as a share of a column's spread about its mean.
 _TOLERANCE = 1e-7
 # What rounding alone leaves of a column, as a share of its length.
 _ROUNDING = 1e-13
-_CHUNK_VALUES = 2**20
 # A new row may miss a tie by this many times what a training row, or the tolerance, does.
 _MARGIN = 10.0
 
@@ -55,7 +54,7 @@ def null_space(kept: Floats, dropped: Floats, spread: Floats) -> NullSpace:
     """Find how the dropped columns, whose sds are `spread`, follow from the kept ones."""
     n_rows, p = kept.shape
     upper = np.empty((0, p + dropped.shape[1]))
-    step = max(_CHUNK_VALUES // upper.shape[1], 4 * upper.shape[1])
+    step = max(VALUES_AT_ONCE // (4 * upper.shape[1]), 4 * upper.shape[1])
     chunks = [slice(start, start + step) for start in range(0, n_rows, step)]
     for at in chunks:
         block = np.hstack([kept[at], dropped[at]]) / np.sqrt(n_rows)
@@ -79,7 +78,7 @@ def independent_columns(matrix: Floats, most_spread: Floats | None = None) -> Bo
     scale[scale == 0] = 1
     mean = matrix.mean(axis=0) / scale
     upper = np.empty((0, n_columns))
-    step = max(_CHUNK_VALUES // n_columns, 4 * n_columns)
+    step = max(VALUES_AT_ONCE // (4 * n_columns), 4 * n_columns)
     for start in range(0, n_rows, step):
         centred = matrix[start : start + step] / scale - mean
         upper = triangle(np.vstack([upper, centred]))

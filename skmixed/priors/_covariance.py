@@ -8,6 +8,7 @@ from scipy import special
 
 from skmixed._engine import priors as engine
 from skmixed._engine.arrays import Floats
+from skmixed._engine.columns import triangle
 from skmixed.priors._base import BlockScale
 from skmixed.priors._closed_form import (
     ClosedForm,
@@ -177,7 +178,7 @@ class MatrixF(ClosedForm):
         top, left, right = (log_wishart_constant(each, k) for each in (nu + df, nu, df))
         constant = top - left - right + df / 2 * log_det(root)
         both = np.concatenate([chols, np.broadcast_to(root, chols.shape)], axis=2)
-        log_det_sum = log_det(np.asarray(np.linalg.qr(both.mT, mode="r")))
+        log_det_sum = log_det(triangle(both.mT))
         return constant + (nu - k - 1) / 2 * log_det(chols) - (nu + df) / 2 * log_det_sum
 
     def _roots(self, rng: np.random.Generator, n: int, size: int) -> Floats:

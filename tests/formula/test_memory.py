@@ -77,7 +77,7 @@ def test_joint_outcomes_are_counted_together_before_any_is_built(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore")
 def test_copies_of_the_design(monkeypatch):
-    monkeypatch.setattr(aliasing, "_CHUNK_VALUES", 2**14)
+    monkeypatch.setattr(aliasing, "VALUES_AT_ONCE", 2**16)
     data, size = numbers(10_000, 60), 10_000 * 60 * 8
     assert peak_of(lambda: learn_terms("I(2 * x0) + . - g - y", data)) < 1.4 * size
     model = MixedRegressor("y ~ . + (1 | g)").fit(data[:200])

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import stats
 
 from skmixed._engine.arrays import Floats, block_slices
+from skmixed._engine.columns import triangle
 from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed._models.mixed.engine.parameters import Parameters
 from skmixed._models.mixed.prediction.rows import EncodedRows
@@ -49,7 +50,7 @@ def log_prior_parts(
 
 def _density(prior: CovariancePrior, roots: Floats) -> Floats:
     # Forming root root' would lose a nearly singular covariance to rounding.
-    chols = np.asarray(np.linalg.qr(roots.mT, mode="r")).mT
+    chols = triangle(roots.mT).mT
     chols = chols * np.where(np.diagonal(chols, axis1=1, axis2=2) < 0, -1.0, 1.0)[:, None]
     return prior_table([(prior, roots.shape[1])]).evaluate(0, chols)
 

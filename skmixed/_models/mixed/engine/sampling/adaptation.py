@@ -1,7 +1,7 @@
 """Fit the walkers' moves: first to the posterior's peaks, then to the warm-up draws."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -61,7 +61,7 @@ class Peaks(NamedTuple):
         """How often to propose each peak. The masses are rough, so the light ones get more."""
         return np.sqrt(self.masses) / np.sqrt(self.masses).sum()
 
-    def arrays(self) -> dict[str, Floats]:
+    def arrays(self) -> dict[str, Any]:
         """Return the fields of a `Walker` that describe the peaks."""
         stacked = map(floats, zip(*self.fits, strict=True))
         return dict(zip(Fit._fields, stacked, strict=True), chances=self.chances)
