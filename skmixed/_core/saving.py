@@ -19,8 +19,9 @@ import pandas as pd
 from skmixed._engine.sampling.mixing import Convergence
 from skmixed._formula.aliasing import NullSpace
 from skmixed._formula.groups import GroupSpec
+from skmixed._formula.inputs import InputSpec
 from skmixed._formula.response import ValueSpec
-from skmixed._formula.terms import InputSpec, TermsSpec
+from skmixed._formula.terms import TermsSpec
 
 FORMAT = 2
 _TAG = "__skmixed__"

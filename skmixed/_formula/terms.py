@@ -16,9 +16,7 @@ import numpy as np
 from skmixed._engine.arrays import Floats
 from skmixed._formula.aliasing import NullSpace, independent_columns, null_space
 from skmixed._formula.booleans import warn_of_booleans
-from skmixed._formula.contrasts import coding
 from skmixed._formula.expressions import Evaluator
-from skmixed._formula.factors import as_labels
 from skmixed._formula.formula import (
     Term,
     expand_terms,
@@ -29,31 +27,16 @@ from skmixed._formula.formula import (
     term_label,
 )
 from skmixed._formula.frame import Table, as_table
-from skmixed._formula.labels import Labels, check_text_predictor, date_error, match_levels
+from skmixed._formula.inputs import InputSpec, check_input, code_input, multiply, recode
+from skmixed._formula.labels import Labels
 from skmixed._formula.messages import listing, warn
 from skmixed._formula.names import columns_read
-from skmixed._formula.spellings import near_misses, warn_if_doubtful
-from skmixed._formula.syntax import Node, called, label, parse, source
+from skmixed._formula.syntax import Node, parse
 from skmixed._formula.transforms import Basis, as_numbers, check_size
 
 # Text such as "a * b", a parsed part of a formula, or terms from `expand_terms`.
 Rhs: TypeAlias = str | Node | Sequence[Term]
-# A factor with a level for every row, and more than this many, is an identifier.
-_FEW_ROWS = 30
 _LARGEST = 1e100
-
-
-@dataclass(frozen=True)
-class InputSpec:
-    """One factor of a term: an expression and, if it is categorical, its coding.
-
-    A categorical input's columns are numbered: its levels' indicators first, then the columns of
-    `contrast`, if it has one.
-    """
-
-    expression: str
-    levels: list[Any] | None = None
-    contrast: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -104,8 +87,8 @@ class TermsSpec:
         table = table.take(complete)
         if len(table):
             evaluate = Evaluator(table, self.variables, context, self.state)
-            values = [_recode(each, evaluate(parse(each.expression))) for each in self.inputs]
-            built = _multiply(self.inputs, values, self.products, len(table))
+            values = [recode(each, evaluate(parse(each.expression))) for each in self.inputs]
+            built = multiply(self.inputs, values, self.products, len(table))
             if len(table) == len(complete):
                 return built
         matrix = np.full((len(complete), len(self.names)), np.nan, order="F")
@@ -168,7 +151,7 @@ def learn_terms(
     state: dict[str, Any] = {}
     evaluate = Evaluator(table, variables, context, state, learning=True, weights=weights)
     n_obs = len(table) if weights is None else weights.sum()
-    values = [_check_input(node, evaluate(node), n_obs) for node in nodes]
+    values = [check_input(node, evaluate(node), n_obs) for node in nodes]
 
     position = {node: i for i, node in enumerate(nodes)}
     plan = _plan(
@@ -178,7 +161,7 @@ def learn_terms(
     _check_width(terms, plan, values, table, what, most_columns)
     inputs, codings = [], []
     for node, value in zip(nodes, values, strict=True):
-        spec, choices_of = _code(node, value)
+        spec, choices_of = code_input(node, value)
         inputs.append(spec)
         codings.append(choices_of)
     names, products, owners = [], [], []
@@ -190,7 +173,7 @@ def learn_terms(
                 products.append(tuple((i, column) for i, column, _ in choice[::-1]))
                 owners.append(term_label(term))
     arrays = [each.codes if isinstance(each, Labels) else as_numbers(each) for each in values]
-    matrix = _multiply(inputs, arrays, products, len(table))
+    matrix = multiply(inputs, arrays, products, len(table))
     _check_columns(names, matrix, what)
     warn_of_booleans(terms, dict(zip(nodes, values, strict=True)), table, matrix, what, diagonal)
 
@@ -231,7 +214,7 @@ def _spreads(inputs: list[InputSpec], values: list[Any], products: Any, matrix: 
         if len(product) > 1:
             centred = np.ones(len(matrix))
             for factor in product:
-                column = _multiply(inputs, values, [(factor,)], len(matrix))[:, 0]
+                column = multiply(inputs, values, [(factor,)], len(matrix))[:, 0]
                 centred *= column - column.mean() if inputs[factor[0]].levels is None else column
             spreads[j] = np.fmin(spreads[j], centred.std())
     return spreads
@@ -243,26 +226,6 @@ def too_few_rows(n_obs: float, n_columns: int, what: str) -> ValueError:
         f"Too few rows: {n_obs:g} sample(s) for the {n_columns} column(s) of {what}, which fit "
         "them exactly. Use fewer terms or more rows. Any sample_weight counts as frequencies."
     )
-
-
-def _check_input(node: Node, value: Any, n_obs: float) -> Any:
-    if isinstance(value, np.ndarray) and value.dtype == bool:
-        return Labels(value.astype(np.int64), [False, True], "condition", label(node))
-    if not isinstance(value, Labels):
-        return value
-    if value.kind == "date":
-        raise date_error(label(node))
-    if value.kind == "text" and called(node) != "as.character":
-        check_text_predictor(replace(value, name=source(node)))
-    value = value.used()
-    if len(value.levels) > _FEW_ROWS and len(value.levels) == len(value.codes) >= n_obs:
-        raise ValueError(
-            f"{label(node)!r} has a different label in each of its {len(value.levels):,} rows "
-            f"({listing(value.levels, 2)}), past the limit of what a factor can have. If it is an "
-            "identifier, leave it out."
-        )
-    warn_if_doubtful(label(node), value.levels)
-    return value
 
 
 @lru_cache(maxsize=512)
@@ -317,74 +280,6 @@ def _check_width(
                 f"{subject} needs {sum(widths):,} columns; the limit is {most[0]}. {most[1]}"
             )
         check_size(len(table), sum(widths), subject)
-
-
-def _code(node: Node, value: Any) -> tuple[InputSpec, dict[bool, list[tuple[int, str]]]]:
-    """Return an input's spec, and its (column, name) pairs when coded in full and reduced."""
-    name, text = label(node), source(node)
-    if isinstance(value, Basis):
-        return InputSpec(text), {False: [(j, f"{name}[{s}]") for j, s in enumerate(value.suffixes)]}
-    if not isinstance(value, Labels):
-        return InputSpec(text), {False: [(0, name)]}
-    levels, contrast, matrix = value.levels, value.contrast, None
-    full = [(j, f"{name}[{level}]") for j, level in enumerate(levels)]
-    if value.kind == "condition":
-        reduced = [(1, name)]
-    elif len(levels) == 1:
-        # Kept so that it is dropped by name, as any other constant column is.
-        reduced = full
-    elif contrast is None:
-        reduced = [(j, f"{name}[T.{level}]") for j, level in enumerate(levels)][1:]
-    else:
-        try:
-            matrix, fields, pattern = coding(contrast, levels)
-        except Exception as error:  # formulaic checks the user's contrasts in its own ways.
-            raise ValueError(
-                f"Cannot apply the contrast of {name!r} to the levels {listing(levels)}: {error} "
-                "To order the levels, write C(x, levels=[...])."
-            ) from error
-        reduced = [
-            (len(levels) + j, pattern.format(name=name, field=each))
-            for j, each in enumerate(fields)
-        ]
-    return InputSpec(text, levels, matrix), {False: full, True: reduced}
-
-
-def _recode(spec: InputSpec, value: Any) -> Any:
-    """Return new data's values of an input, as numbers or as positions in the training levels."""
-    if spec.levels is None:
-        return as_numbers(value)
-    name = label(parse(spec.expression))
-    labels = as_labels(value, name).used()
-    found = match_levels(labels.levels, spec.levels)
-    if (found < 0).any():
-        unseen = [labels.levels[i] for i in np.flatnonzero(found < 0)]
-        near = near_misses(unseen, spec.levels)
-        raise ValueError(
-            f"{name!r} has levels that were not seen in training: {listing(unseen)}. The model "
-            f"knows {listing(spec.levels)}. Recode or leave out those rows, or refit with them."
-            + f" Some {near}."
-            * bool(near)
-        )
-    return found[labels.codes]
-
-
-def _multiply(inputs: list[InputSpec], values: list[Any], products: Any, n_rows: int) -> Floats:
-    def column(i: int, j: int) -> Any:
-        spec, value = inputs[i], values[i]
-        if spec.levels is None:
-            return value if value.ndim == 1 else value[:, j]
-        if spec.contrast is None or j < len(spec.levels):
-            return value == j
-        return spec.contrast[:, j - len(spec.levels)][value]
-
-    matrix = np.empty((n_rows, len(products)), order="F")
-    with np.errstate(over="ignore", invalid="ignore"):
-        for out, product in zip(matrix.T, products, strict=True):
-            out[:] = column(*product[0]) if product else 1.0
-            for factor in product[1:]:
-                out *= column(*factor)
-    return matrix
 
 
 def _check_columns(names: list[str], matrix: Floats, what: str) -> None:

@@ -295,12 +295,6 @@ class DomainNestedRegressor(
     def _view(self) -> DomainView:
         return DomainView(self)
 
-    def _log_prior(self) -> Any:
-        return self._view().log_prior_parts(None, None)["priors"]
-
-    def _fingerprint_of(self, X: Any, y: Any = None) -> str:
-        return self._spec.fingerprint(X, y)
-
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing == "drop"

@@ -31,6 +31,7 @@ from skmixed._models.dropout.engine.outcome import outcome_model
 from skmixed._models.dropout.engine.weighting import bang_robins, ipw
 from skmixed._models.dropout.records import RECORDS
 from skmixed._models.mixed.univariate import MixedRegressor
+from skmixed._models.mixed.view import MixedView
 
 saving.register(RECORDS)
 
@@ -205,9 +206,12 @@ class DoublyRobustRegressor(CoefficientsMixin, RegressorMixin, Estimator):
             self.feature_names_in_ = self.outcome_model_.feature_names_in_
         return self
 
+    def _outcome(self) -> MixedView:
+        return MixedView(self.outcome_model_)
+
     def _estimate(self, data: DropoutData, hazards: Hazards) -> tuple[CoefficientFit, Floats]:
         """Return the chosen method's estimate, and the outcomes at the last visit."""
-        design = self.outcome_model_._spec
+        design = self._outcome().spec
         y, offset, X, U = data.outcome_arrays(design, self._context)
         if self.method != "ipw":
             seen = np.arange(y.shape[1]) < data.attendance.n_seen[:, None]
@@ -224,7 +228,7 @@ class DoublyRobustRegressor(CoefficientsMixin, RegressorMixin, Estimator):
             estimate, undetermined = bang_robins(y, np.dstack([X, offset]), data.target, hazards)
             results.warn_if_undetermined(self._spec, undetermined)
             return estimate, y[:, -1]
-        fitted = self.outcome_model_._fit.parameters
+        fitted = self._outcome().fit.parameters
         root, scale = fitted.roots[0][0], float(np.sqrt(fitted.dispersion[0, 0]))
         mean, blocks = X @ fitted.coef[0] + offset, design.factors[0].blocks
         model = outcome_model(y, data.attendance.n_seen, mean, X, U, root, blocks, scale)
@@ -273,7 +277,7 @@ class DoublyRobustRegressor(CoefficientsMixin, RegressorMixin, Estimator):
                 "given would be ignored: the target regression has no subject effects. To forecast "
                 "a subject from earlier visits, use outcome_model_.predict(X, given=...)."
             )
-        target, table = self._spec.target, self.outcome_model_._spec.table(X)
+        target, table = self._spec.target, self._outcome().spec.table(X)
         rows = target.build(table, self._context)
         return rows, inestimable([Use(target)], table, self._context)[0]
 
@@ -353,7 +357,7 @@ class DoublyRobustRegressor(CoefficientsMixin, RegressorMixin, Estimator):
         """
         check_is_fitted(self)
         spec = self._spec
-        last, rows, predictors = spec.completers(self.outcome_model_._spec, X, y, self._context)
+        last, rows, predictors = spec.completers(self._outcome().spec, X, y, self._context)
         if len(last) < 2:
             raise ValueError(
                 f"R^2 needs at least two completers, and these data have {len(last)}. Pass whole "

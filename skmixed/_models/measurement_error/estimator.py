@@ -22,16 +22,16 @@ from skmixed._models.measurement_error.design.build import (
 )
 from skmixed._models.measurement_error.design.spec import CHEAP, GOLD
 from skmixed._models.measurement_error.engine.sampler import sample_posterior, watched_points
-from skmixed._models.measurement_error.methods import SplineMethods
 from skmixed._models.measurement_error.naive import naive_table, warn_if_against
 from skmixed._models.measurement_error.records import RECORDS
+from skmixed._models.measurement_error.true_values import TrueValueMethods
 from skmixed._models.measurement_error.view import SplineView
 
 saving.register(RECORDS)
 
 
 class MeasurementErrorSplineRegressor(
-    CoefficientsMixin, SplineMethods, SamplerMixin, RegressorMixin, Estimator
+    CoefficientsMixin, TrueValueMethods, SamplerMixin, RegressorMixin, Estimator
 ):
     """A Bayesian curve in a true value that is seen only with error (Ries et al. 2018).
 
@@ -307,15 +307,6 @@ class MeasurementErrorSplineRegressor(
 
     def _view(self) -> SplineView:
         return SplineView(self)
-
-    def _log_prior(self) -> Any:
-        return self._view().log_prior_parts(None, None)["priors"]
-
-    def _fingerprint_of(self, X: Any, y: Any = None) -> str:
-        return self._spec.fingerprint(self._table(X), y, self._context)
-
-    def _pointwise_log_likelihood(self, X: Any, by: Any = "auto") -> Any:
-        return self._view().pointwise_log_likelihood(X, None, by)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

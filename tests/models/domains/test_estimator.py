@@ -15,6 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from skmixed import DomainNestedRegressor
+from skmixed._core.protocols import view_of
 from skmixed.metrics import log_score
 from skmixed.model_selection import PriorSearchCV
 from skmixed.priors import (
@@ -162,7 +163,13 @@ class PlainInverseGamma(CovariancePrior):
 def test_a_python_prior_gives_the_draws_of_its_built_in_twin():
     model = estimator(prior=PlainInverseGamma(), n_jobs=2).fit(simulate())
     np.testing.assert_allclose(model.draws_, fitted().draws_, atol=1e-8)
-    assert np.ptp(model._log_prior() - fitted()._log_prior()) < 1e-6
+    assert (
+        np.ptp(
+            view_of(model).log_prior_parts(None, None)["priors"]
+            - view_of(fitted()).log_prior_parts(None, None)["priors"]
+        )
+        < 1e-6
+    )
 
 
 def test_a_python_prior_with_bounded_support_is_respected():

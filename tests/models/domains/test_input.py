@@ -7,6 +7,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
+from skmixed._core.protocols import view_of
 from skmixed.priors import Flat
 from tests.models.domains.cases import DOMAINS, OUTCOMES, brief, simulate
 
@@ -48,8 +49,8 @@ def test_shuffled_rows_give_the_same_fit(missing):
     shuffled = data.sample(frac=1, random_state=0)
     model = brief().fit(data)
     assert_same_fit(brief().fit(shuffled), model)
-    assert model._fingerprint_of(shuffled, None) == model._fingerprint
-    assert model._fingerprint_of(data.assign(age=data["age"] + 1), None) != model._fingerprint
+    assert view_of(model).is_training_data(shuffled, None)
+    assert not view_of(model).is_training_data(data.assign(age=data["age"] + 1), None)
 
 
 def test_outcomes_may_come_as_y_and_the_callers_data_are_unchanged():
@@ -102,7 +103,7 @@ def test_persons_with_a_missing_predictor_follow_missing():
     assert model.n_obs_ == 147
     assert model.random_effects_["subject"].index[:4].tolist() == [2, 3, 4, 6]
     assert_same_fit(model, brief().fit(data.dropna(subset=["dose", "sex"])))
-    assert model._fingerprint_of(data, None) == model._fingerprint
+    assert view_of(model).is_training_data(data, None)
     with pytest.raises(ValueError, match="3 of 150 rows"):
         brief(missing="raise").fit(data)
     assert_same_fit(brief(missing="raise").fit(DATA))

@@ -10,6 +10,7 @@ from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 
 from skmixed import MeasurementErrorSplineRegressor as Model
+from skmixed._core.protocols import view_of
 from skmixed.datasets import load_davis
 from skmixed.metrics import log_score
 from skmixed.model_selection import ClusterKFold, PriorSearchCV
@@ -198,10 +199,10 @@ def test_linear_densities_match_the_closed_form(line, new):
     centre += draws["y~sex[T.M]"] * (rows["sex"][0] == "M")
     exact = stats.norm.logpdf(rows["y"][0], centre, draws["sd(y~residual)"])
     assert line.log_predictive_density(rows[:1], effects="zero")[1000] == pooled(exact)
-    values, index = line._pointwise_log_likelihood(rows)
+    values, index = view_of(line).pointwise_log_likelihood(rows)
     np.testing.assert_allclose(values.ravel(), log_normal(line, rows, [0, 1, 2, 3]))
     assert index.tolist() == [1000]
-    assert line._log_prior().shape == values.shape[:2] == (4, 250)
+    assert view_of(line).log_prior_parts(None, None)["priors"].shape == values.shape[:2] == (4, 250)
 
 
 @pytest.mark.parametrize("with_given", [False, True])
@@ -321,8 +322,8 @@ def test_fitted_attributes_and_pickling(model, line, data, new):
     np.testing.assert_array_equal([line.intercept_, *line.coef_], line.fixed_effects_)
     assert model.covariance_["id"].loc["v", "v"] == pytest.approx(4, rel=0.25)
     assert model.random_effects_["id"].mean().abs().max() < 0.05
-    assert model._fingerprint == model._fingerprint_of(data[::-1])
-    assert model._fingerprint != model._fingerprint_of(data.assign(w=data["w"] + 1e-6))
+    assert view_of(model).is_training_data(data[::-1], None)
+    assert not view_of(model).is_training_data(data.assign(w=data["w"] + 1e-6), None)
     copy = pickle.loads(pickle.dumps(model))
     np.testing.assert_array_equal(copy.predict(new[:3]), model.predict(new[:3]))
     pd.testing.assert_frame_equal(copy.latent_["v"], model.latent_["v"])

@@ -10,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from skmixed import MeasurementErrorSplineRegressor as Model
 from skmixed import priors
+from skmixed._core.protocols import view_of
 from skmixed._models.measurement_error.engine import sampler
 from skmixed.metrics import log_score
 from tests.models.measurement_error.cases import simulate
@@ -77,7 +78,9 @@ def test_a_row_without_its_covariate_or_person_is_dropped_with_one_warning():
     assert sum("Dropped" in str(each.message) for each in caught) == 1
     assert_same(model, fit(DATA.drop([3, 8])))
     assert model.n_obs_ == 78
-    assert model._pointwise_log_likelihood(gappy, by=None)[1].equals(DATA.index.drop([3, 8]))
+    assert (
+        view_of(model).pointwise_log_likelihood(gappy, by=None)[1].equals(DATA.index.drop([3, 8]))
+    )
     with pytest.raises(ValueError, match="missing='drop'"):
         fit(gappy, missing="raise")
 
