@@ -82,6 +82,14 @@ def test_no_fitted_attribute_has_gone(path):
         assert set(stored(path)["attributes"]) <= set(fitted_attributes(model))
 
 
+@each_file
+def test_a_saved_model_has_every_attribute_that_a_new_fit_stores(path):
+    # So a newer attribute needs a class-level default, by which an older release also notices it.
+    old = pickle.loads(path.read_bytes())
+    known = {*vars(old), *dir(type(old))}
+    assert set(vars(fitted(path.stem))) <= known
+
+
 def test_saved_models_load_in_a_process_that_has_imported_nothing():
     script = (
         "import pickle, sys\n"
