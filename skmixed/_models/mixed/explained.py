@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmixed._engine.arrays import Floats, spaced
+from skmixed._engine.arrays import VALUES_AT_ONCE, Floats, spaced
+from skmixed._engine.columns import triangle
 from skmixed._models.mixed.engine.parameters import Parameters
 from skmixed._models.mixed.engine.predictive.averages import normal_average
-from skmixed._models.mixed.engine.predictive.bases import triangle
 from skmixed._models.mixed.prediction.draws import Draws, take
 from skmixed._models.mixed.prediction.rows import EncodedRows
 from skmixed._models.mixed.view import MixedView
@@ -16,7 +16,8 @@ from skmixed.families import Family
 
 # The variance of the noise that, added to the linear predictor, gives each link by a threshold.
 _LATENT_VARIANCE = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}
-_HELD = 10_000_000
+# Rows x draws behind one figure, unless that leaves too few draws.
+_MOST_PREDICTIONS = 10_000_000
 _MIN_DRAWS = 200
 
 
@@ -37,7 +38,10 @@ def variance_shares(view: MixedView, X: Any) -> Any:
         if len(own) < 2:
             raise ValueError(f"R^2 needs two complete rows of {part.name!r}; X has {len(own)}.")
         n_draws = len(parameters.coef)
-        draws = take(parameters, spaced(n_draws, min(n_draws, max(_HELD // len(own), _MIN_DRAWS))))
+        draws = take(
+            parameters,
+            spaced(n_draws, min(n_draws, max(_MOST_PREDICTIONS // len(own), _MIN_DRAWS))),
+        )
         centred = own.X - own.X.mean(axis=0)
         fixed = ((draws.coef @ triangle(centred).T) ** 2).sum(axis=1) / (len(own) - 1)
         groups, noise = 0.0, _noise(part.family, own, draws, j)
@@ -73,7 +77,7 @@ def _noise(family: Family, rows: EncodedRows, draws: Parameters, outcome: int) -
 def _mean_response(family: Family, rows: EncodedRows, parameters: Parameters) -> Floats:
     """Return each draw's mean response over the rows and over all groups."""
     draws, total = Draws(parameters, ()), np.zeros(len(parameters.coef))
-    step = max(_HELD // len(draws), 1)
+    step = max(VALUES_AT_ONCE // len(draws), 1)
     for start in range(0, len(rows), step):
         some = rows.take(slice(start, start + step))
         means = normal_average(family.link_code, draws.predictor(some), draws.variance(some))

@@ -8,7 +8,6 @@ neither inverts anything nor minds the columns' units.
 import numpy as np
 
 from skmixed._engine.arrays import Floats
-from skmixed._engine.columns import triangle as triangle
 
 
 def balanced(root: Floats) -> tuple[Floats, Floats]:
