@@ -12,8 +12,8 @@ from tests.contract import cases
 
 # Two shares of about equal cost. The second comes to the mixed models when their algebra is cached.
 COMPILED_BY = {
-    "gw0": [cases.LINEAR, cases.LOGISTIC, cases.BAYES_LINEAR],
-    "gw1": [cases.SPLINE, cases.DOMAINS, cases.BAYES_LOGISTIC],
+    "gw0": [cases.LINEAR, cases.LOGISTIC, cases.BAYES_LINEAR, cases.DOMAINS],
+    "gw1": [cases.SPLINE, cases.BAYES_LOGISTIC],
 }
 
 
@@ -32,7 +32,7 @@ def share_the_machine():
     for case in COMPILED_BY.get(worker, []):
         # A fault is for the estimator's own tests to report.
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(Exception):
-            model, new = cases.fitted(case), cases.trial()[:3].assign(id=0)
+            model, new = cases.fitted(case), cases.trial()[:1].assign(id=0)
             model.predict_interval(new), model.log_predictive_density(new)
     with threadpool_limits(1 if worker else None, "blas"):
         yield

@@ -1,4 +1,4 @@
-"""Every rule of docs/input.md, through `fit` and `predict` of every estimator that it concerns."""
+"""Every rule of docs/input.md, through `fit` and `predict` of every reader that it concerns."""
 
 import numpy as np
 import pandas as pd
