@@ -68,8 +68,13 @@ class PriorTable(_Rows):
 
     @property
     def has_callbacks(self) -> bool:
-        """Whether some row is a Python function."""
+        """Whether the kernels call back into Python."""
         return bool(self._callbacks)
+
+    def adopt(self, callback: Callback) -> int:
+        """Keep another of the kernels' callbacks alive, and `check` it too; return its address."""
+        self._callbacks.append(callback)
+        return callback.address
 
     def check(self) -> None:
         """Raise whatever a Python row raised. Call this after every kernel that used the table."""

@@ -22,11 +22,15 @@ _ONE = Node("number", "1")
 
 @dataclass(frozen=True)
 class RandomTerm:
-    """`(terms | a:b)`, with the grouping columns; `diagonal` if written with `||`."""
+    """`(terms | a:b)`, with the grouping columns; `diagonal` if written with `||`.
+
+    `structure` is the name in `name(terms | a:b)`.
+    """
 
     terms: Node
     columns: tuple[str, ...]
     diagonal: bool
+    structure: str | None = None
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,7 @@ def _parse_formula(text: str) -> ParsedFormula:
     signs, fixed, offsets, random = "", [], [], []
     for sign, part in _summands(right):
         is_offset = called(part) == "offset"
-        if sign == "-" and (is_offset or _is_bar(part)):
+        if sign == "-" and (is_offset or _is_random(part)):
             raise ValueError(
                 f"{source(part)!r} cannot be subtracted in the formula {text!r}. Leave it out, or "
                 "put the sign of an offset inside it: offset(-x)."
@@ -72,7 +76,7 @@ def _parse_formula(text: str) -> ParsedFormula:
                 raise ValueError(f"{source(part)!r} must hold one expression: offset(log(time)).")
             # As any other term, a repeated offset counts once.
             offsets += [part.args[1]] * (part.args[1] not in offsets)
-        elif _is_bar(part):
+        elif _is_random(part):
             random += _random_terms(part)
         else:
             signs += sign
@@ -99,11 +103,19 @@ def _is_bar(node: Node) -> bool:
     return node.kind == "binary" and node.value in _BARS
 
 
+def _is_random(node: Node) -> bool:
+    """Tell whether the node is a bar, alone or inside the name of a covariance structure."""
+    if called(node) in (None, "offset", *_TAKE_CONDITIONS) or len(node.args) != 2:
+        return _is_bar(node)
+    bar = node.args[1]
+    return _is_bar(bar) and not any(side.value in _LOGICAL for side in map(unwrap, bar.args))
+
+
 def _is_special(node: Node) -> bool:
     node = unwrap(node)
     if node.kind == "sum" or (node.kind == "unary" and node.value in "+-"):
         return any(map(_is_special, node.args))
-    return _is_bar(node) or called(node) == "offset"
+    return _is_random(node) or called(node) == "offset"
 
 
 def _summands(node: Node, sign: str = "+") -> list[tuple[str, Node]]:
@@ -119,11 +131,15 @@ def _summands(node: Node, sign: str = "+") -> list[tuple[str, Node]]:
     return [(sign, inner if _is_special(inner) else node)]
 
 
-def _random_terms(bar: Node) -> list[RandomTerm]:
-    terms, grouping = bar.args
+def _random_terms(node: Node) -> list[RandomTerm]:
+    structure = called(node)
+    bar = node.args[1] if structure else node
+    (terms, grouping), diagonal = bar.args, bar.value == "||"
+    if structure and diagonal:
+        raise ValueError(f"{source(node)!r} has both a structure and ||. Write a single bar.")
     if not expand_terms(terms, ("",)):
         raise ValueError(f"The random term ({source(bar)}) is empty. Write 1 for an intercept.")
-    return [RandomTerm(terms, columns, bar.value == "||") for columns in _groupings(grouping)]
+    return [RandomTerm(terms, columns, diagonal, structure) for columns in _groupings(grouping)]
 
 
 def _groupings(node: Node) -> list[tuple[str, ...]]:
@@ -291,15 +307,15 @@ def _expand_power(node: Node, dot: tuple[str, ...]) -> tuple[_Terms, bool | None
 
 def _check_factor(node: Node) -> None:
     text, function = source(node), called(node)
-    if _is_bar(node) or function == "offset":
+    if _is_random(node) or function == "offset":
         raise ValueError(
             f"{text!r} must be a term of its own, joined to the rest with +, as in "
             "y ~ x + (1 | a) + (x | b) + offset(z)."
         )
     if function not in (None, *_TAKE_CONDITIONS) and any(map(_is_bar, node.args)):
         raise ValueError(
-            f"{text!r} is not supported. Random terms are unstructured, (x | g), or diagonal, "
-            "(x || g). For a logical 'or', put it in parentheses."
+            f"{text!r} is not supported. A covariance structure takes one random term and nothing "
+            "else, as in diag(x | g). For a logical 'or', put it in parentheses."
         )
     if node.kind == "string":
         raise ValueError(f"{text} is text, not a term. Put a column's name in backticks.")

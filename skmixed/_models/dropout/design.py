@@ -22,6 +22,7 @@ from skmixed._formula.transforms import check_size
 from skmixed._models.dropout.visits import Attendance, no_completers, read_attendance, read_visits
 from skmixed._models.mixed.design.outcome import plan_outcome
 from skmixed._models.mixed.design.spec import DesignSpec
+from skmixed._models.mixed.design.structures import is_plain
 from skmixed.families import Gaussian
 
 
@@ -175,6 +176,11 @@ def build_dropout(
         raise ValueError("The outcome model is Gaussian, so its left side cannot be cbind(...).")
     reserved += plan.reserved
     plan.resolve_terms(table, context, reserved)
+    if not all(map(is_plain, plan.structures)):
+        raise ValueError(
+            "The dropout model's equations take the effects' covariance to be unstructured or "
+            f"diagonal, so {formula!r} cannot have another structure. Write (x | g) or (x || g)."
+        )
     hazard_terms = _terms("hazard", hazard, table, [*reserved, visit])
     target_terms = _terms("target", target, table, [*reserved, visit])
     baseline, at_risk = (

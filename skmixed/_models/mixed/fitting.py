@@ -176,6 +176,7 @@ class LikelihoodModel(MixedModel):
             directions=found.directions,
             evidence=found.evidence,
             sensitivity=found.sensitivity,
+            correlations=found.correlations,
         )
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:

@@ -5,13 +5,15 @@ from collections.abc import Iterable, Iterator
 from itertools import combinations, permutations
 from typing import NamedTuple
 
+import numpy as np
+
 from skmixed._formula.messages import listing
 from skmixed._formula.syntax import called, parse, walk
 from skmixed._formula.terms import TermsSpec
 from skmixed._models.mixed.design.outcome import OutcomeSpec
 from skmixed._models.mixed.design.spec import DesignSpec, FactorSpec
-from skmixed._models.mixed.engine.problem import block_slices
 from skmixed._models.mixed.view import MaximumView
+from skmixed.covariance._sized import Sized
 
 _LINEAR = ("scale", "center", "standardize")
 _WITH_LINEAR_PART = ("poly", "bs", "ns", "cr")
@@ -141,7 +143,22 @@ def _blocks(spec: DesignSpec, factor: FactorSpec) -> list[list[tuple[int, list[_
         (j, *_terms(spec.parts[j].random[term], [column]).values())
         for j, term, column in factor.sources
     ]
-    return [columns[block] for block in block_slices(factor.blocks)]  # type: ignore[misc]
+    return [columns[block] for block in factor.slices]  # type: ignore[misc]
+
+
+def _is_uncorrelated(block: Sized) -> bool:
+    """Say whether a structure starts from independent terms."""
+    return np.allclose(block.root(np.zeros(block.size)), np.eye(block.k))
+
+
+def _keeps_structure(small: Sized | None, names: list[str], large: Sized, terms: list[str]) -> bool:
+    """Say whether a structure on `terms` is known to hold a block of the terms `names`."""
+    if small is None:
+        return len(names) == 1 and large.n_sds == large.k and _is_uncorrelated(large)
+    is_plainer = not small.size and _is_uncorrelated(small) and _is_uncorrelated(large)
+    return names == terms and (
+        small.structure == large.structure or (is_plainer and small.n_sds <= large.n_sds)
+    )
 
 
 def _random_doubts(small: DesignSpec, factor: FactorSpec, large: DesignSpec) -> Iterator[Doubt]:
@@ -157,19 +174,26 @@ def _random_doubts(small: DesignSpec, factor: FactorSpec, large: DesignSpec) -> 
         yield Doubt(f"only the small model has effects for {factor.name!r}", False)
         return
     twin = twins[0]
-    named = [{*twin.terms[block]} for block in block_slices(twin.blocks)]
-    for block, columns in zip(block_slices(factor.blocks), _blocks(small, factor), strict=True):
-        names = factor.terms[block]
-        if any({*names} <= each for each in named):
-            continue
-        if {*names} <= {*twin.terms}:
+    for block, columns in zip(factor.slices, _blocks(small, factor), strict=True):
+        names, own = factor.terms[block], factor.structure_at(block.start)
+        home = next((each for each in twin.slices if {*names} <= {*twin.terms[each]}), None)
+        if home is not None:
+            theirs = twin.structure_at(home.start)
+            if theirs and not _keeps_structure(own, names, theirs, twin.terms[home]):
+                yield Doubt(
+                    f"only the large model gives {listing(names)} {theirs.structure}", False
+                )
+        elif {*names} <= {*twin.terms}:
+            if own and not own.size and _is_uncorrelated(own):
+                continue
             yield Doubt(
                 f"only the small model correlates {listing(names)} by {factor.name!r}", True
             )
         elif not any(
             len(other) > 1
             and all(_has_term([t for k, t in other if k == j], term) for j, term in columns)
-            for other in _blocks(large, twin)
+            for at, other in zip(twin.slices, _blocks(large, twin), strict=True)
+            if not twin.structure_at(at.start)
         ):
             yield Doubt(f"only the small model has {listing(names)} by {factor.name!r}", False)
 

@@ -16,7 +16,6 @@ from skmixed._formula.messages import warn
 from skmixed._formula.units import is_auto
 from skmixed._models.mixed.design.build import unit_columns
 from skmixed._models.mixed.design.spec import DesignSpec
-from skmixed._models.mixed.engine.problem import block_slices
 from skmixed._models.mixed.prediction import density
 from skmixed._models.mixed.prediction.draws import centre
 from skmixed._models.mixed.prediction.quantiles import in_range
@@ -27,6 +26,7 @@ from skmixed._models.mixed.priors import origins
 from skmixed._models.mixed.results.fitted import MixedFit
 from skmixed._models.mixed.results.log_prior import listed, log_prior_parts
 from skmixed._models.mixed.results.summary import variance_rows
+from skmixed.priors import CovariancePrior
 
 if TYPE_CHECKING:
     from skmixed._models.mixed.fitting import BayesianModel, LikelihoodModel, MixedModel
@@ -202,9 +202,13 @@ class SampledView(MixedView, BlockPriors):
                     prior, 1, (0,), True, 0.5 if row.kind == "sigma" else -1
                 )
                 continue
+            if row.is_structural:
+                # A structure's prior is only a density, and gives no draws.
+                sources[row.label] = PriorSource(CovariancePrior(), 2, (0, 1), False)
+                continue
             factor = self.spec.factors[row.owner]
             priors = listed(described["prior"][factor.name])
-            for prior, block in zip(priors, block_slices(factor.blocks), strict=True):
+            for prior, block in zip(priors, factor.prior_slices, strict=True):
                 if block.start <= row.terms[0] < block.stop:
                     terms = tuple(term - block.start for term in row.terms)
                     sources[row.label] = PriorSource(prior, block.stop - block.start, terms, False)

@@ -1,5 +1,6 @@
 """From formulas and data to a mixed model's arrays."""
 
+import copy
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -32,7 +33,10 @@ from skmixed._models.mixed.design.outcome import (
     plan_outcome,
 )
 from skmixed._models.mixed.design.spec import DesignSpec, FactorSpec, fingerprints
+from skmixed._models.mixed.design.structures import is_plain
 from skmixed._models.mixed.engine.problem import Problem, is_nested
+from skmixed.covariance import Diagonal, Structure, Unstructured
+from skmixed.covariance._sized import Sized
 from skmixed.families import Family
 
 # An outcome, one of its random terms, and a column of that term.
@@ -202,7 +206,7 @@ def _learn_factors(
     """Return the factors, and their codes for all rows of the table: -1 where they have none."""
     layout = _factor_terms(formulas)
     if len(rows) > 1:
-        _check_linked(layout, [each.spec.name for each in rows])
+        _check_linked(layout, rows)
     factors, codes = [], {}
     for columns, terms in layout.items():
         used = np.logical_or.reduce([rows[j].keep for j, own in enumerate(terms) if own])
@@ -213,7 +217,7 @@ def _learn_factors(
             whole = np.full(len(table), -1)
             whole[used] = found
             found = whole
-        factor = _join_blocks(groups, terms, formulas, rows)
+        factor = _join_blocks(groups, terms, rows)
         for j, own in enumerate(terms):
             if own:
                 _check_levels(factor, _rows_of(found, rows[j].keep), rows, j, own)
@@ -222,30 +226,35 @@ def _learn_factors(
     return factors, codes
 
 
-def _check_linked(layout: dict[tuple[str, ...], list[list[int]]], names: list[str]) -> None:
-    linked = {0}
+def _check_linked(layout: dict[tuple[str, ...], list[list[int]]], rows: list[OutcomeRows]) -> None:
+    linked, names = {0}, [each.spec.name for each in rows]
     for _ in names:
         for terms in layout.values():
-            sharing = {j for j, own in enumerate(terms) if own}
+            sharing = {
+                j
+                for j, own in enumerate(terms)
+                if any(is_plain(rows[j].structures[i]) for i in own)
+            }
             linked |= sharing if sharing & linked else set()
     if len(linked) < len(names):
         apart = [name for j, name in enumerate(names) if j not in linked]
         raise ValueError(
             f"The outcomes {names[0]!r} and {listing(apart)} have no grouping factor in common, so "
             "nothing links them. Give each formula a term such as (1 | id), or fit them apart."
+            + " A term with a covariance structure stays within its outcome."
+            * any(not is_plain(own) for each in rows for own in each.structures)
         )
 
 
-def _join_blocks(
-    groups: Any, terms: list[list[int]], formulas: list[ParsedFormula], rows: list[OutcomeRows]
-) -> FactorSpec:
-    """Lay out a factor's columns, with each outcome's blocks joined to those of the others."""
+def _join_blocks(groups: Any, terms: list[list[int]], rows: list[OutcomeRows]) -> FactorSpec:
+    """Lay out a factor's columns, with each outcome's unstructured blocks joined to the others'."""
 
     def term(column: _Column) -> str:
         j, i, place = column
         return rows[j].spec.random[i].names[place]
 
     blocks: list[list[_Column]] = []
+    apart: list[tuple[list[_Column], Structure]] = []
     for j, own in enumerate(terms):
         seen = []
         for i in own:
@@ -253,7 +262,14 @@ def _join_blocks(
             if not names:
                 raise ValueError(f"A random term on {groups.name!r} is 0 in every row. Remove it.")
             columns = [(j, i, column) for column in range(len(names))]
-            blocks += [[each] for each in columns] if formulas[j].random[i].diagonal else [columns]
+            structure = rows[j].structures[i]
+            if structure not in (Unstructured(), Diagonal()):
+                Sized(structure, slice(0, len(names))).check()
+            if is_plain(structure):
+                blocks += [columns] if structure.may_rotate else [[each] for each in columns]
+            else:
+                # The fit keeps its own copy, which a change to the user's object cannot reach.
+                apart.append((columns, copy.deepcopy(structure)))
             seen += names
         keys = [sorted(name.split(":")) for name in seen]
         twice = [name for i, name in enumerate(seen) if keys[i] in keys[:i]]
@@ -263,7 +279,9 @@ def _join_blocks(
                 "the two variances cannot be told apart. Every term has an intercept unless it "
                 "says 0: write (x + z | g), or (x | g) + (0 + z | g)."
             )
-    joined = _join(blocks, term)
+    laid_out = [*((each, Unstructured()) for each in _join(blocks, term)), *apart]
+    # One outcome's blocks keep the formula's order.
+    joined, structures = zip(*(laid_out if len(rows) > 1 else sorted(laid_out)), strict=True)
     sources = list(itertools.chain(*joined))
     if len(sources) > MAX_TERMS_PER_FACTOR:
         raise ValueError(
@@ -271,7 +289,7 @@ def _join_blocks(
             f"{MAX_TERMS_PER_FACTOR}. Use fewer terms or outcomes."
         )
     names = [f"{rows[each[0]].spec.name}~" * (len(rows) > 1) + term(each) for each in sources]
-    return FactorSpec(groups.name, groups, names, tuple(map(len, joined)), sources)
+    return FactorSpec(groups.name, groups, names, tuple(map(len, joined)), sources, structures)
 
 
 def _join(blocks: list[list[_Column]], term: Callable[[_Column], str]) -> list[list[_Column]]:

@@ -23,6 +23,8 @@ from skmixed._formula.response_checks import check_exposure, check_ordered, chec
 from skmixed._formula.syntax import Node, label, parse, source
 from skmixed._formula.terms import TermsSpec, learn_terms, terms_of, too_few_rows, variables_of
 from skmixed._formula.transforms import as_numbers
+from skmixed._models.mixed.design.structures import is_plain, structure_of
+from skmixed.covariance import Diagonal, Structure
 from skmixed.families import Binomial, Family
 
 WEIGHTS_ARE_COUNTS = (
@@ -112,6 +114,7 @@ class OutcomeRows:
     X: Floats
     Z: list[Floats]
     n_obs: float
+    structures: list[Structure]
 
 
 @dataclass
@@ -128,6 +131,7 @@ class OutcomePlan:
     offsets: list[ValueSpec]
     fixed: Sequence[Term] = ()
     random: list[Sequence[Term]] = field(default_factory=list)
+    structures: list[Structure] = field(default_factory=list)
     predictors: list[str] = field(default_factory=list)
 
     @property
@@ -141,6 +145,7 @@ class OutcomePlan:
         """Expand the terms, and list the columns whose missing values drop a row."""
         self.fixed = terms_of(self.formula.fixed, table, reserved)
         self.random = [terms_of(term.terms, table, reserved) for term in self.formula.random]
+        self.structures = [structure_of(term, context) for term in self.formula.random]
         parts = [self.fixed, *self.random]
         names = [name for terms in parts for name in variables_of(terms, table, context)]
         names += [name for term in self.formula.random for name in term.columns]
@@ -256,9 +261,13 @@ class OutcomePlan:
                 weights=weights,
                 what=f"the random effects{of} on {':'.join(term.columns)!r}",
                 most_columns=(MAX_TERMS_PER_FACTOR, _FEWER_EFFECTS),
-                diagonal=term.diagonal,
+                # A structure counts its terms' positions, and may tell aliased ones apart.
+                drop_aliased=is_plain(own),
+                diagonal=isinstance(own, Diagonal),
             )
-            for term, terms in zip(self.formula.random, self.random, strict=True)
+            for term, terms, own in zip(
+                self.formula.random, self.random, self.structures, strict=True
+            )
         ]
         if not fixed.names and not random:
             raise ValueError(f"The formula {self.formula.text!r} leaves no term to estimate.")
@@ -277,7 +286,9 @@ class OutcomePlan:
             classes,
             proportions=proportions,
         )
-        return OutcomeRows(spec, keep, table, y, size, offset, weights, X, Z, n_obs)
+        return OutcomeRows(
+            spec, keep, table, y, size, offset, weights, X, Z, n_obs, self.structures
+        )
 
 
 def plan_outcome(

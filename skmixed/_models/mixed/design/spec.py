@@ -18,12 +18,13 @@ from skmixed._formula.response import ValueSpec, read_targets
 from skmixed._formula.syntax import Node, source
 from skmixed._models.mixed.design.exposure import offset_or_zero_exposure
 from skmixed._models.mixed.design.outcome import OutcomeSpec
-from skmixed._models.mixed.engine.problem import Factor, Problem
+from skmixed._models.mixed.engine.problem import Blocked, Factor, Problem
+from skmixed.covariance import Structure
 from skmixed.families import Family
 
 
 @dataclass(frozen=True)
-class FactorSpec:
+class FactorSpec(Blocked):
     """One grouping factor.
 
     Attributes
@@ -34,6 +35,8 @@ class FactorSpec:
         The sizes of its independent blocks.
     sources : list of tuple
         For each column: the outcome, which of that outcome's random terms, and its column there.
+    structures : tuple of Structure
+        That of each block. Models saved by 0.1.0 have none, and are unstructured.
     """
 
     name: str
@@ -41,6 +44,7 @@ class FactorSpec:
     terms: list[str]
     blocks: tuple[int, ...]
     sources: list[tuple[int, int, int]]
+    structures: tuple[Structure, ...] = ()
 
     @property
     def outcomes(self) -> list[int]:
@@ -52,7 +56,8 @@ class FactorSpec:
         Z = np.zeros((starts[-1], len(self.terms)), order="F")
         for column, (j, term, own) in enumerate(self.sources):
             Z[starts[j] : starts[j + 1], column] = matrices[j][term][:, own]
-        return Factor(np.concatenate(codes, dtype=np.int64), Z, self.groups.n_levels, self.blocks)
+        stacked = np.concatenate(codes, dtype=np.int64)
+        return Factor(stacked, Z, self.groups.n_levels, self.blocks, self.structures)
 
 
 @dataclass(frozen=True)

@@ -2,16 +2,50 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from skmixed._engine.arrays import Floats, Ints
 from skmixed._engine.arrays import block_slices as block_slices
 from skmixed._engine.families import Distribution
+from skmixed.covariance import Structure
+from skmixed.covariance._sized import Sized
+
+
+class Blocked:
+    """A covariance made of independent blocks, which are unstructured if `structures` is empty."""
+
+    blocks: tuple[int, ...]
+    structures: tuple[Structure, ...]
+
+    @property
+    def slices(self) -> list[slice]:
+        """The columns of each block."""
+        return block_slices(self.blocks)
+
+    @cached_property
+    def structured(self) -> list[Sized]:
+        """The blocks whose terms may not be rotated."""
+        pairs = zip(self.structures, self.slices, strict=False)
+        return [Sized(structure, terms) for structure, terms in pairs if not structure.may_rotate]
+
+    def structure_at(self, term: int) -> Sized | None:
+        """Return the structured block that holds a term, if one does."""
+        return next((b for b in self.structured if b.terms.start <= term < b.terms.stop), None)
+
+    @property
+    def prior_slices(self) -> list[slice]:
+        """The columns under each covariance prior: a whole block, or one sd of a structure."""
+        found = []
+        for terms in self.slices:
+            block, at = self.structure_at(terms.start), terms.start
+            found += [slice(i, i + 1) for i in range(at, at + block.n_sds)] if block else [terms]
+        return found
 
 
 @dataclass(frozen=True)
-class Factor:
+class Factor(Blocked):
     """One grouping factor, with all of its terms side by side.
 
     Attributes
@@ -24,22 +58,20 @@ class Factor:
         Levels seen in training.
     blocks : tuple of int
         Sizes of the independent blocks along the diagonal of the k x k covariance.
+    structures : tuple of Structure
+        That of each block.
     """
 
     codes: Ints
     Z: Floats
     n_levels: int
     blocks: tuple[int, ...]
+    structures: tuple[Structure, ...] = ()
 
     @property
     def size(self) -> int:
         """The number of terms, k."""
         return self.Z.shape[1]
-
-    @property
-    def slices(self) -> list[slice]:
-        """The columns of each block."""
-        return block_slices(self.blocks)
 
 
 @dataclass(frozen=True)

@@ -69,7 +69,10 @@ def rough_predictor(problem: Problem, shrink: float = 0.5) -> Floats:
 
 
 def standardise(problem: Problem) -> Standardised:
-    """Make the columns of X, and of each block of Z, orthonormal in the predictor's own unit."""
+    """Make the columns of X, and of each block of Z, orthonormal in the predictor's own unit.
+
+    A structured block's columns are only rescaled, alike where they share an sd.
+    """
     linear = is_linear(problem)
     weight = problem.weight * problem.size if linear else problem.weight.copy()
     eta = None if linear else rough_predictor(problem)
@@ -83,7 +86,11 @@ def standardise(problem: Problem) -> Standardised:
     for factor in problem.factors:
         maps.append(np.zeros((factor.size, factor.size)))
         for block in factor.slices:
-            maps[-1][block, block] = _whitener(factor.Z[:, block], weight)
+            if own := factor.structure_at(block.start):
+                norms = np.sqrt(own.pooled(weight @ factor.Z[:, block] ** 2))[own.sd_of]
+                maps[-1][block, block] = np.diag(1 / np.where(norms > 0, norms, 1.0))
+            else:
+                maps[-1][block, block] = _whitener(factor.Z[:, block], weight)
     scaled = replace(
         problem,
         X=(coef_map.T @ problem.X.T).T,

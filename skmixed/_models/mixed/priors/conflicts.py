@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from skmixed._core import prior_conflicts as conflicts
-from skmixed._engine.arrays import Floats, block_slices
+from skmixed._engine.arrays import Floats
 from skmixed._engine.sampling.chains import Settings
 from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed._models.mixed.engine.parameters import Parameters
@@ -79,8 +79,8 @@ def _blocks(
     rows = variance_rows(spec)
     for f, (factor, roots) in enumerate(zip(spec.factors, draws.roots, strict=True)):
         each = listed(priors.described["prior"][factor.name])
-        for prior, block in zip(each, block_slices(factor.blocks), strict=True):
-            own = [row for row in rows if row.terms and row.owner == f]
+        for prior, block in zip(each, factor.prior_slices, strict=True):
+            own = [row for row in rows if row.terms and row.owner == f and not row.is_structural]
             labels = [row.label for row in own if block.start <= row.terms[0] < block.stop]
             yield labels, "prior", prior, roots[:, block], 1
     for row in rows:

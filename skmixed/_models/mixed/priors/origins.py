@@ -42,7 +42,7 @@ def centring(spec: DesignSpec, problem: Problem, prior: Any) -> tuple[Floats, ..
 def _far_slopes(spec: DesignSpec, problem: Problem, f: int) -> Iterator[tuple[int, int, float]]:
     """Yield each far slope that shares a block with its outcome's intercept, with its mean."""
     labels, factor = spec.factors[f], problem.factors[f]
-    for block in factor.slices:
+    for block in factor.prior_slices:
         terms = range(block.start, block.stop)
         intercepts = {
             labels.outcomes[i]: i

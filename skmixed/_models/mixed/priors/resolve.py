@@ -13,8 +13,9 @@ from skmixed._formula.messages import warn
 from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed._models.mixed.engine.problem import Problem
 from skmixed._models.mixed.priors.scales import OutcomeScales, PlainFit, outcomes_of
+from skmixed.covariance import Structure
 from skmixed.families import Family
-from skmixed.priors import CovariancePrior, Flat, HuangWand, InverseGamma, Jeffreys, Normal
+from skmixed.priors import LKJ, CovariancePrior, Flat, HuangWand, InverseGamma, Jeffreys, Normal
 from skmixed.priors._base import BlockScale, Prior, prior_table, resolve_block
 from skmixed.priors._coefficients import coefficient_moments, columns_by_key
 
@@ -31,7 +32,8 @@ class ResolvedPriors:
     described : dict
         The `prior_` attribute. Passed back to the estimator, it gives the same priors.
     table : PriorTable
-        One row for each covariance block, then one for each outcome that has a dispersion.
+        One row for each unstructured block and each sd of a structured one, then one for each
+        outcome that has a dispersion.
     coef_rows, coef_target : ndarray of shape (r, p) and (r,)
         ``coef_rows @ beta - coef_target`` is standard normal.
     """
@@ -76,9 +78,9 @@ def resolve_priors(
         for given, outcome in zip(_by_outcome(dispersion_prior, outcomes), outcomes, strict=True)
     ]
     sized = [
-        pair
+        (each, terms.stop - terms.start)
         for priors, factor in zip(blocks.values(), problem.factors, strict=True)
-        for pair in zip(priors, factor.blocks, strict=True)
+        for each, terms in zip(priors, factor.prior_slices, strict=True)
     ]
     described = {
         "prior": {name: each[0] if len(each) == 1 else each for name, each in blocks.items()},
@@ -112,34 +114,55 @@ def _covariance_priors(
         if key not in names:
             raise ValueError(f"prior names {key!r}, which is no grouping factor. Valid: {names}.")
 
-    def information(Z: Floats, n_levels: int) -> Floats:
-        return (Z.T * (weights() * problem.weight)) @ Z / n_levels
+    def information(Z: Floats, n_levels: int, is_shared: bool) -> Floats:
+        matrix = (Z.T * (weights() * problem.weight)) @ Z / n_levels
+        return matrix.diagonal().mean() if is_shared else matrix
 
     resolved: dict[str, list[CovariancePrior]] = {}
     for labels, factor in zip(spec.factors, problem.factors, strict=True):
-        given, count = by_factor.get(labels.name), len(factor.blocks)
+        given, count = by_factor.get(labels.name), len(factor.prior_slices)
         given = given if isinstance(given, list | tuple) else [given] * count
         if len(given) != count:
-            blocks = [list(labels.terms[block]) for block in factor.slices]
+            blocks = [list(labels.terms[block]) for block in factor.prior_slices]
             raise ValueError(
                 f"prior[{labels.name!r}] must be one prior, or a list with one for each of the "
                 f"independent blocks {blocks}; got {len(given)}."
+                + " Each sd of a covariance structure counts as a block."
+                * bool(factor.structured)
             )
         resolved[labels.name] = []
-        for each, block in zip(given, factor.slices, strict=True):
-            Z = factor.Z[:, block]
+        for each, block in zip(given, factor.prior_slices, strict=True):
+            own = factor.structure_at(block.start)
+            is_shared = own is not None and own.n_sds < own.k
+            columns = own.terms if own and is_shared else block
+            Z, size = factor.Z[:, columns], block.stop - block.start
+            if own is None:
+                sds = _effect_sds(Z, outcomes)
+            else:
+                _refuse_correlation_prior(each, own.structure)
+                sds = own.pooled(_effect_sds(factor.Z[:, own.terms], outcomes))
+                sds = sds[[block.start - own.terms.start]]
             scale = BlockScale(
-                size=Z.shape[1],
-                sds=_effect_sds(Z, outcomes),
-                information=functools.partial(information, Z, factor.n_levels),
-                label=f"the covariance of ({', '.join(labels.terms[block])} | {labels.name})",
-                within=(block.start, factor.size),
-                terms=labels.terms,
+                size=size,
+                sds=sds,
+                information=functools.partial(information, Z, factor.n_levels, is_shared),
+                label=f"the covariance of ({', '.join(labels.terms[columns])} | {labels.name})",
+                within=None if is_shared else (block.start, factor.size),
+                terms=() if is_shared else labels.terms,
             )
             resolved[labels.name].append(
                 resolve_block(HuangWand() if each is None else each, scale)
             )
     return resolved
+
+
+def _refuse_correlation_prior(prior: Any, structure: Structure) -> None:
+    if isinstance(prior, LKJ) and prior.eta != 1:
+        raise ValueError(
+            f"Under the structure {structure!r} a prior applies to each sd alone, so the eta of "
+            f"{prior!r} would be ignored. Leave eta at 1, and give the structure a log_prior "
+            "method for its correlations."
+        )
 
 
 def _effect_sds(Z: Floats, outcomes: list[OutcomeScales]) -> Floats:

@@ -35,6 +35,9 @@ class MixedFit:
     sensitivity : Sensitivity or None
         Linear likelihood fits: how `uncertainty` moves with the variance parameters. Models saved
         by 0.1.0 have none.
+    correlations : ndarray of shape (2, count) or None
+        Likelihood fits: the estimates and errors of the structured blocks' correlations, which the
+        roots do not show where an sd is 0.
     """
 
     parameters: Parameters
@@ -46,6 +49,7 @@ class MixedFit:
     directions: Parameters | None = None
     evidence: EffectiveCounts | None = None
     sensitivity: Sensitivity | None = None
+    correlations: Floats | None = None
 
     def inference(self) -> Inference | None:
         """Return the source of Satterthwaite's degrees of freedom, if the fit has any."""

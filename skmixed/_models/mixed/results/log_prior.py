@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from skmixed._engine.arrays import Floats, block_slices
+from skmixed._engine.arrays import Floats
 from skmixed._engine.columns import triangle
 from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed._models.mixed.engine.parameters import Parameters
@@ -25,16 +25,22 @@ def log_prior_parts(
 ) -> dict[str, Floats]:
     """Return each draw's log density, up to a constant, under each of the three prior parameters.
 
-    Densities are those of the covariances' distinct entries and of the dispersions. The normal
-    distribution of the effects is left out. The training `rows` say where the centre is.
+    Densities are those of the covariances' distinct entries and of the dispersions; under a
+    structure, of its variances and reported correlations. The normal distribution of the effects is
+    left out. The training `rows` say where the centre is.
     """
     blocks = [
         _density(prior, root[:, block])
         for factor, root in zip(spec.factors, parameters.roots, strict=True)
         for prior, block in zip(
-            listed(described["prior"][factor.name]), block_slices(factor.blocks), strict=True
+            listed(described["prior"][factor.name]), factor.prior_slices, strict=True
         )
     ]
+    for factor, root in zip(spec.factors, parameters.roots, strict=True):
+        for own in (each for each in factor.structured if each.size):
+            unit = root[:, own.terms] / np.linalg.norm(root[:, own.terms], axis=2, keepdims=True)
+            values = (unit[:, own.pairs[0]] * unit[:, own.pairs[1]]).sum(axis=2)
+            blocks.append(np.array([own.log_prior(each) for each in values]))
     dispersions = [
         _density(prior, np.sqrt(values)[:, None, None])
         for prior, values in zip(

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from skmixed._core.tables import wald_table
-from skmixed._engine.arrays import Floats, block_slices
+from skmixed._engine.arrays import Floats
 from skmixed._formula.arguments import tail_probability
 from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed._models.mixed.engine.parameters import Parameters
@@ -19,6 +19,7 @@ from skmixed._models.mixed.results.nearby import (
     off_boundary,
     shifted,
 )
+from skmixed.covariance import Unstructured
 
 
 @dataclass(frozen=True)
@@ -26,27 +27,32 @@ class SummaryRow:
     """A row after the coefficients'.
 
     `kind` is "sd" or "cor" for `terms` of the factor `owner`, and "sigma" or "shape" for the
-    outcome `owner`.
+    outcome `owner`. `is_structural` marks a correlation that is a structure's own parameter.
     """
 
     label: str
     kind: str
     owner: int
     terms: tuple[int, ...] = ()
+    is_structural: bool = False
 
 
 def variance_rows(spec: DesignSpec) -> list[SummaryRow]:
     """List the sds, correlations and dispersions in the summary's order."""
     rows = []
     for f, factor in enumerate(spec.factors):
-        names = factor.terms
-        rows += [SummaryRow(f"sd({n}|{factor.name})", "sd", f, (i,)) for i, n in enumerate(names)]
-        for block in block_slices(factor.blocks):
-            rows += [
-                SummaryRow(f"cor({names[i]},{names[j]}|{factor.name})", "cor", f, (i, j))
-                for i in range(block.start, block.stop)
-                for j in range(i + 1, block.stop)
+        sds, correlations = [], []
+        structures = factor.structures or (Unstructured(),) * len(factor.blocks)
+        for structure, block in zip(structures, factor.slices, strict=True):
+            names, at = factor.terms[block], block.start
+            labels = [f"({label}|{factor.name})" for label in structure.labels(names)]
+            n_sds = len(labels) - structure.size(len(names))
+            sds += [SummaryRow(f"sd{labels[i]}", "sd", f, (at + i,)) for i in range(n_sds)]
+            correlations += [
+                SummaryRow(f"cor{label}", "cor", f, (at + i, at + j), not structure.may_rotate)
+                for label, (i, j) in zip(labels[n_sds:], structure.pairs(len(names)), strict=True)
             ]
+        rows += sds + correlations
     for j, (prefix, family) in enumerate(zip(spec.prefixes, spec.families, strict=True)):
         if family.dispersion_name is not None:
             kind = "sigma" if family.dispersion_name == "sd" else "shape"
@@ -84,6 +90,7 @@ def likelihood_table(
     errors = np.linalg.norm(np.abs(up - estimates) + np.abs(down - estimates), axis=0) / (2 * NUDGE)
     restored = variance_values(rows, joined([fit.parameters, *off_boundary(spec, fit, z)]))
     found, may_vanish = {}, set()
+    structural = iter(() if fit.correlations is None else fit.correlations.T)
     for c, (row, estimate, error) in enumerate(zip(rows, estimates, errors, strict=True)):
         if row.kind == "sd":
             bounds = _sd_interval(estimate, error, fit.evidence.levels[row.owner][row.terms[0]], z)
@@ -103,6 +110,11 @@ def likelihood_table(
             bounds = estimate * np.exp(
                 np.array([-1, 1]) * min(z * error / estimate, 700 - abs(np.log(estimate)))
             )
+        elif row.is_structural:
+            block = spec.factors[row.owner].structure_at(row.terms[0])
+            assert block is not None
+            estimate, error = next(structural)
+            bounds = _bounded_interval(estimate, error, *block.span(), z)
         elif not np.linalg.norm(fit.parameters.roots[row.owner][0, list(row.terms)], axis=1).all():
             error, bounds = 1.0, np.array([-1.0, 1.0])
         elif abs(estimate) < 1 - 1e-6:
@@ -127,6 +139,17 @@ def _swing(rows: list[SummaryRow], fit: MixedFit, step: float) -> Floats:
     at = variance_values(rows, fit.parameters)
     changes = [np.abs(variance_values(rows, shifted(fit, each)) - at) for each in (step, -step)]
     return np.minimum(np.linalg.norm(np.max(changes, axis=0), axis=0), 2.0)
+
+
+def _bounded_interval(estimate: float, se: float, low: float, high: float, z: float) -> Floats:
+    """Return Wald's interval on the logit scale of a range, or on its own at the range's end."""
+    share, steps = (estimate - low) / (high - low), np.array([-z, z]) * se
+    if se >= 1:
+        return np.array([low, high])
+    if not 1e-6 < share < 1 - 1e-6:
+        return np.clip(estimate + steps, min(low, estimate), max(high, estimate))
+    logits = special.logit(share) + steps / ((high - low) * share * (1 - share))
+    return low + (high - low) * special.expit(logits)
 
 
 def _sd_interval(sd: float, se: float, n_levels: float, z: float) -> Floats:

@@ -23,6 +23,11 @@ def is_singular(keep: Floats) -> bool:
     return bool(keep.trace() < len(keep) - 0.5)
 
 
+def is_on_boundary(roots: Roots, x: Floats, keep: Floats) -> bool:
+    """Return whether some block is singular, or some structure is at the end of its range."""
+    return is_singular(keep) or bool(roots.held(x[: roots.size]).any())
+
+
 def lost_variance(deviance: LinearDeviance | LaplaceDeviance, x: Floats, keep: Floats) -> Floats:
     """Return changes to the root that each restore enough variance to raise the deviance by 1.
 
@@ -38,7 +43,7 @@ def lost_variance(deviance: LinearDeviance | LaplaceDeviance, x: Floats, keep: F
         lifted[block, block] = np.linalg.qr(np.hstack([root[block, block], lift]).T).R.T
         if rank < len(left):
             missing.append((block, left[:, rank:], right[-1]))
-    inside = np.concatenate([lifted[roots.row, roots.column], x[roots.size :]])
+    inside = np.concatenate([roots.parameters(lifted, x[: roots.size]), x[roots.size :]])
     if not math.isfinite(deviance(inside)[0]):
         deviance(x)
     slope, changes = roots.slope(), []

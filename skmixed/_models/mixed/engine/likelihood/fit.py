@@ -8,7 +8,7 @@ import numpy as np
 
 from skmixed._engine.arrays import Floats
 from skmixed._engine.families import CURVATURE, SCORE, having
-from skmixed._models.mixed.engine.likelihood.boundary import drop_rotations, is_singular
+from skmixed._models.mixed.engine.likelihood.boundary import drop_rotations, is_on_boundary
 from skmixed._models.mixed.engine.likelihood.degeneracy import runaway_direction
 from skmixed._models.mixed.engine.likelihood.evidence import gather
 from skmixed._models.mixed.engine.likelihood.laplace import Collapse, LaplaceDeviance
@@ -59,11 +59,9 @@ def _search(
     )
     _refuse_exact_fit(deviance, optimum)
     if n_quad > 1 and problem.factors:
-        deviance, x = QuadratureDeviance(problem, n_quad, expected=expected), optimum.x.copy()
+        deviance = QuadratureDeviance(problem, n_quad, expected=expected)
         # Laplace understates variances, and one left at zero would never move.
-        on_diagonal = deviance.roots.diagonal
-        x[on_diagonal] = np.where(np.abs(x[on_diagonal]) < 0.01, 0.1, x[on_diagonal])
-        optimum, keep = descend(deviance, x)
+        optimum, keep = descend(deviance, deviance.roots.inside(optimum.x))
     return deviance, optimum, keep
 
 
@@ -133,7 +131,7 @@ def _fit_general(scaled: Standardised, n_quad: int) -> Estimate:
         deviance, optimum, keep = _guarded_search(turned, n_quad, fixed, phi)
     problem = scaled.problem
     is_poor = n_quad == 1 and _is_poor(deviance, optimum)
-    lost, levels = examine(deviance, optimum, keep)
+    lost, levels, correlations = examine(deviance, optimum, keep)
     mode, roots = deviance.locate(optimum.x), deviance.roots
     is_rough = mode is not None and deviance.is_beyond_precision()
     if mode is None or not math.isfinite(optimum.value) or not deviance.factor_jointly():
@@ -146,15 +144,15 @@ def _fit_general(scaled: Standardised, n_quad: int) -> Estimate:
     root = roots.matrix(theta, floored=False)[:-1, :-1] @ keep
     found = scaled.parameters((scaled.coef_map @ coef)[None], root[None], phi[None])
     axes, edge = covariance_root(optimum.hessian).T, len(optimum.x) - len(coef)
-    d_root, d_phi = np.zeros((len(axes), *root.shape)), np.zeros((len(axes), len(phi)))
-    d_root[:, roots.row, roots.column] = axes[:, : roots.size]
+    d_root, d_phi = roots.changes(theta, axes[:, : roots.size]), np.zeros((len(axes), len(phi)))
     d_root = drop_rotations(d_root, root, keep, roots)
     d_phi[:, deviance.dispersed] = axes[:, roots.size : edge] * deviance.dispersion_rates(optimum.x)
     factor_roots = [each[0] for each in found.roots]
     by_factor = zip(factor_roots, deviance.solver.by_factor(mode.vector), strict=True)
     evidence = gather(problem, levels, mode.terms[CURVATURE])
     vanishing = deviance.dispersed[deviance.may_vanish]
-    singular = is_singular(keep) or any(evidence.has_vanished(j, phi[j]) for j in vanishing)
+    singular = is_on_boundary(roots, optimum.x, keep)
+    singular = singular or any(evidence.has_vanished(j, phi[j]) for j in vanishing)
     return Estimate(
         parameters=found,
         directions=stacked_directions(
@@ -167,6 +165,7 @@ def _fit_general(scaled: Standardised, n_quad: int) -> Estimate:
         gap=max(optimum.gap, mode.gain),
         n_evaluations=optimum.n_evaluations + 1,
         singular=singular,
+        correlations=correlations,
         is_flat=not singular and runaway is None and is_flat(optimum.hessian[:edge, :edge]),
         used_expected_curvature=deviance.expected,
         is_rough=is_rough,

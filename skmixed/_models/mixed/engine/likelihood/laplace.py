@@ -11,7 +11,7 @@ from skmixed._engine.families import CURVATURE, SCORE, SKEW, VALUE, expected_cur
 from skmixed._engine.links import UNIT_FREE
 from skmixed._models.mixed.engine.likelihood.evidence import least_dispersions
 from skmixed._models.mixed.engine.likelihood.mode import Likelihood, Mode, ModeFinder
-from skmixed._models.mixed.engine.likelihood.roots import Roots
+from skmixed._models.mixed.engine.likelihood.structured import roots_of
 from skmixed._models.mixed.engine.linalg.layout import Blocks
 from skmixed._models.mixed.engine.linalg.solver import Solver
 from skmixed._models.mixed.engine.problem import Problem
@@ -47,7 +47,7 @@ class LaplaceDeviance:
 
     def __init__(self, problem: Problem, *, expected: bool = False) -> None:
         self.problem, self.likelihood, self.expected = problem, Likelihood(problem), expected
-        self.joint, self.roots = Solver(problem.X, problem.factors), Roots(problem.factors)
+        self.joint, self.roots = Solver(problem.X, problem.factors), roots_of(problem.factors)
         self.solver = self.joint.without_coefficients()
         self.finder = ModeFinder(self.likelihood, self.solver)
         self.dispersed = self.likelihood.dispersed

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from skmixed._engine.arrays import Floats
-from skmixed._models.mixed.engine.likelihood.roots import Roots
+from skmixed._models.mixed.engine.likelihood.structured import roots_of
 from skmixed._models.mixed.engine.linalg.orthogonal import OrthogonalSolver
 from skmixed._models.mixed.engine.linalg.solver import Solver
 from skmixed._models.mixed.engine.problem import Problem
@@ -27,7 +27,7 @@ class LinearDeviance:
     """
 
     def __init__(self, problem: Problem, reml: bool) -> None:
-        self.roots, self.reml = Roots(problem.factors), reml
+        self.roots, self.reml = roots_of(problem.factors), reml
         self._read(problem)
         self.count = float(problem.weight.sum()) - reml * problem.X.shape[1]
         self._constant = self.count * (1 + math.log(2 * math.pi))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from skmixed._engine.arrays import Floats
-from skmixed._models.mixed.engine.likelihood.boundary import drop_rotations, is_singular
+from skmixed._models.mixed.engine.likelihood.boundary import drop_rotations, is_on_boundary
 from skmixed._models.mixed.engine.likelihood.evidence import gather
 from skmixed._models.mixed.engine.likelihood.inference import Sensitivity
 from skmixed._models.mixed.engine.likelihood.linear import LinearDeviance, OrthogonalDeviance
@@ -51,7 +51,7 @@ def fit_linear(scaled: Standardised, reml: bool) -> Estimate:
         scaled, deviance, *best_of_starts(deviance, deviance.roots.start, scaled.problem)
     )
     estimate, x = _estimate(first), first.optimum.x
-    stiffness, largest = deviance.stiffness(), np.abs(x).max(initial=0.0)
+    stiffness, largest = deviance.stiffness(), np.abs(deviance.roots.entries(x)).max(initial=0.0)
     # Large effects that are all but perfectly correlated only look flat.
     is_large = largest > _LARGE / (10 if estimate.is_flat else 1)
     if scaled.is_exact or not (len(x) and (stiffness > _STIFF or is_large)):
@@ -95,7 +95,7 @@ def _refine(first: _Found, kind: type[LinearDeviance]) -> _Found:
             break
         turn = np.multiply(*_principal_axes(turn @ units, roots))
     optimum = sharpened(deviance, optimum._replace(n_evaluations=count))
-    return _Found(scaled, deviance, optimum, keep)
+    return _Found(scaled, deviance, deviance.roots.settled(deviance, optimum), keep)
 
 
 def _units(deviance: LinearDeviance, x: Floats) -> Floats:
@@ -106,21 +106,29 @@ def _units(deviance: LinearDeviance, x: Floats) -> Floats:
     roots = deviance.roots
     axes, sds = _principal_axes(roots.matrix(x)[:-1, :-1], roots)
     root = np.linalg.qr((axes * np.maximum(sds, 1e-3)).T).R.T
-    deviance(root[roots.row, roots.column])
+    deviance(roots.parameters(root, roots.start(1.0)))
     axes, shares = _principal_axes(roots.mean_explained(), roots)
     return root @ axes / np.sqrt(np.maximum(shares, 1e-12))
 
 
 def _principal_axes(matrix: Floats, roots: Roots) -> tuple[Floats, Floats]:
-    """Return the left singular vectors and values of each block."""
+    """Return the left singular vectors and values of each block.
+
+    A structured block cannot be turned, so it keeps its terms, with the lengths of their rows.
+    """
     parts = [np.linalg.svd(matrix[block, block]) for block in roots.blocks]
-    return linalg.block_diag(*(each.U for each in parts)), np.hstack([each.S for each in parts])
+    axes, sizes = linalg.block_diag(*(p.U for p in parts)), np.hstack([p.S for p in parts])
+    for block in roots.structured:
+        lengths = np.linalg.norm(matrix[block.terms, block.terms], axis=1)
+        axes[block.terms, block.terms] = np.eye(block.k)
+        sizes[block.terms] = block.pooled(lengths)[block.sd_of]
+    return axes, sizes
 
 
 def _estimate(found: _Found) -> Estimate:
     scaled, deviance, optimum, keep = found
     solver, roots = deviance.solver, deviance.roots
-    lost, levels = examine(deviance, optimum, keep)
+    lost, levels, correlations = examine(deviance, optimum, keep)
     deviance.solve(optimum.x)
     sigma, chol = math.sqrt(deviance.variance), solver.coef_cholesky()
     inverse = linalg.lapack.dtrtri(chol, lower=True)[0] if chol.size else chol
@@ -130,7 +138,7 @@ def _estimate(found: _Found) -> Estimate:
     axes, p = covariance_root(optimum.hessian).T, len(chol)
     d = len(axes) + 1
     d_lambda = np.zeros((d, *root.shape))
-    d_lambda[:-1, roots.row, roots.column] = axes
+    d_lambda[:-1] = roots.changes(optimum.x, axes)
     half = linalg.lapack.dtrtri(solver.root, lower=True)[0][:-1, :-1] @ d_lambda
     changes, v = half + half.mT, solver.by_factor(deviance.solution)
     growth = -(changes * roots.sums(v, v)).sum(axis=(1, 2)) / (deviance.count * sigma**2)
@@ -142,12 +150,14 @@ def _estimate(found: _Found) -> Estimate:
     d_root = drop_rotations(d_root, root, keep, roots)
 
     coef = scaled.coef_shift + scaled.coef_map @ deviance.solution[solver.size - p :]
-    parameters = scaled.parameters(coef[None], (root @ keep)[None], np.array([[sigma**2]]))
+    reported = sigma * roots.reported(solver.root[:-1, :-1], optimum.x) @ keep
+    parameters = scaled.parameters(coef[None], reported[None], np.array([[sigma**2]]))
     factor_roots = [each[0] for each in parameters.roots]
     criterion = optimum.value + deviance.count * 2 * math.log(scaled.unit)
     if deviance.reml:
         criterion -= 2 * float(np.log(scaled.coef_map.diagonal() / scaled.unit).sum())
-    singular, is_stiff = is_singular(keep), isinstance(deviance, OrthogonalDeviance)
+    singular = is_on_boundary(roots, optimum.x, keep)
+    is_stiff = isinstance(deviance, OrthogonalDeviance)
     # Beside vast effects, what is left of a variance of zero still cancels part of their errors.
     whole = tuple(to @ root[at, at] for to, at in zip(scaled.maps, roots.terms, strict=True))
     return Estimate(
@@ -162,6 +172,7 @@ def _estimate(found: _Found) -> Estimate:
         gap=optimum.gap,
         n_evaluations=optimum.n_evaluations + 1,
         singular=singular,
+        correlations=correlations,
         is_flat=not singular and is_flat(optimum.hessian),
         is_exact=scaled.is_exact or deviance.variance < _UNRESOLVED,
         sensitivity=Sensitivity(

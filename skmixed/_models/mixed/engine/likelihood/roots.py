@@ -1,15 +1,18 @@
 """The covariance parameters of a likelihood fit: the free entries of each block's Cholesky factor.
 
-They are unconstrained, so a variance of zero is an ordinary point, not a boundary.
+They are unconstrained, so a variance of zero is an ordinary point, not a boundary. Blocks with a
+structure have other parameters, in `structured`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.linalg import lapack
 
-from skmixed._engine.arrays import Floats, block_slices
+from skmixed._engine.arrays import Bools, Floats, block_slices
+from skmixed._models.mixed.engine.optimiser import Objective, Optimum
 from skmixed._models.mixed.engine.problem import Factor
+from skmixed.covariance._sized import Sized
 
 # Gradients divide by the diagonal, so it is kept this far from zero, in units of a level's noise.
 _FLOOR = 2e-7
@@ -25,6 +28,9 @@ class Roots:
     def __init__(self, factors: Sequence[Factor]) -> None:
         self.terms = block_slices([factor.size for factor in factors])
         self.blocks = block_slices([size for factor in factors for size in factor.blocks])
+        #: The blocks that may be rotated, and the others.
+        self.free_blocks = self.blocks
+        self.structured: list[Sized] = []
         self.levels = np.array([f.n_levels for f in factors for _ in range(f.size)], dtype=float)
         self.n_terms = len(self.levels)
         self.mask = np.zeros((self.n_terms, self.n_terms), dtype=bool)
@@ -37,18 +43,59 @@ class Roots:
         self.information = (len(factors[0].codes) if factors else 1) / self.levels
         #: The parameters at the last gradient.
         self.theta = np.zeros(self.size)
+        self._floors = np.ones(self.n_terms)
 
     def start(self, scale: float) -> Floats:
         """Return the parameters of independent effects with this sd."""
         return scale * (self.row == self.column)
 
+    def restarts(self, x: Floats) -> Iterator[Floats]:
+        """Yield the points from which to search again, given one."""
+        yield x
+
+    def inside(self, x: Floats) -> Floats:
+        """Return a point nearby from which every parameter can move."""
+        x, diagonal = x.copy(), x[self.diagonal]
+        x[self.diagonal] = np.where(np.abs(diagonal) < 0.01, 0.1, diagonal)
+        return x
+
+    def entries(self, theta: Floats) -> Floats:
+        """Return Lambda's entries at `row` and `column`."""
+        return theta
+
+    def parameters(self, root: Floats, theta: Floats) -> Floats:
+        """Return the parameters of a triangular root; from `theta`, any that it does not show."""
+        return root[self.row, self.column]
+
+    def changes(self, theta: Floats, axes: Floats) -> Floats:
+        """Return Lambda's derivative along each row of `axes`."""
+        changes = np.zeros((len(axes), *self.mask.shape))
+        changes[:, self.row, self.column] = axes
+        return changes
+
+    def reported(self, root: Floats, theta: Floats) -> Floats:
+        """Return the Lambda to report, given the floored one."""
+        return root
+
+    def held(self, theta: Floats) -> Bools:
+        """Mark the parameters that are at the end of their range: these have no end."""
+        return np.zeros(self.size, dtype=bool)
+
+    def settled(self, deviance: Objective, optimum: Optimum) -> Optimum:
+        """Return the optimum, with parameters that approach the end of their range held there."""
+        return optimum
+
+    def errors(self, deviance: Objective, optimum: Optimum) -> tuple[Floats, Floats | None]:
+        """Return what the Hessian misses of the structures' errors."""
+        return np.zeros((0, *self.mask.shape)), None
+
     def matrix(self, theta: Floats, *, floored: bool = True) -> Floats:
         """Return Lambda, with one more row for the coefficients."""
         root = np.zeros((self.n_terms + 1, self.n_terms + 1))
-        root[-1, -1] = 1.0
+        root[-1, -1], theta = 1.0, self.entries(theta)
         if floored:
             theta, diagonal = theta.copy(), theta[self.diagonal]
-            floor = _FLOOR / np.sqrt(self.information)
+            floor = _FLOOR * self._floors / np.sqrt(self.information)
             theta[self.diagonal] = np.copysign(np.maximum(np.abs(diagonal), floor), diagonal)
         root[self.row, self.column] = theta
         return root
@@ -108,8 +155,11 @@ class Roots:
 
         From afar that is nearly exact, where steps in an sd would only halve the distance.
         """
+        return self.theta * self._growth()[self.column]
+
+    def _growth(self) -> Floats:
         growth = 1 - self._spherical.diagonal() / np.maximum(2 * self._squares(), 1e-300)
-        return self.theta * np.sqrt(np.clip(growth, 0.03, 30.0))[self.column]
+        return np.sqrt(np.clip(growth, 0.03, 30.0))
 
     def curvature(self, profiled: float = np.inf) -> Floats:
         """Approximate the Hessian at the last gradient: Fisher's information, level by level.

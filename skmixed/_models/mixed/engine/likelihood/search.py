@@ -7,7 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from skmixed._engine.arrays import Floats
-from skmixed._models.mixed.engine.likelihood.boundary import is_singular, lost_variance
+from skmixed._models.mixed.engine.likelihood.boundary import (
+    is_on_boundary,
+    is_singular,
+    lost_variance,
+)
 from skmixed._models.mixed.engine.likelihood.evidence import EffectiveCounts, few_levels_dominate
 from skmixed._models.mixed.engine.likelihood.inference import Sensitivity
 from skmixed._models.mixed.engine.likelihood.laplace import LaplaceDeviance
@@ -35,6 +39,7 @@ class Estimate:
     of the coefficients under separation. `is_flat` says that the likelihood cannot tell some
     variances apart, and `is_rough` that rounding may have spoilt the results. `gap` estimates how
     much further the deviance could fall. The last two say where Laplace's method had trouble.
+    `correlations` holds the estimates and the errors of the structured blocks' correlations.
     """
 
     parameters: Parameters
@@ -47,6 +52,7 @@ class Estimate:
     n_evaluations: int
     singular: bool
     is_flat: bool
+    correlations: Floats | None = None
     is_exact: bool = False
     is_rough: bool = False
     sensitivity: Sensitivity | None = None
@@ -69,13 +75,14 @@ def best_of_starts(
     best = descend(deviance, x)
     if deviance.solver.layout.cost >= _CHEAP:
         return best
-    doubtful = is_singular(best[1]) or best[0].gap > 1e-6
+    doubtful = is_on_boundary(roots, best[0].x, best[1]) or best[0].gap > 1e-6
     scales = [4.0, 0.15] if doubtful else []
     if few_levels_dominate(problem):
         scales = [4.0, 0.15, 0.02]
     for scale in scales:
-        other = descend(deviance, start(scale))
-        best = other if other[0].value < best[0].value - 1e-6 else best
+        for x in roots.restarts(start(scale)):
+            other = descend(deviance, x)
+            best = other if other[0].value < best[0].value - 1e-6 else best
     return best
 
 
@@ -84,8 +91,9 @@ def descend(deviance: LinearDeviance | LaplaceDeviance, x: Floats) -> tuple[Opti
     optimum, roots = minimise(deviance, x, probe=PROBE), deviance.roots
     keep = np.eye(roots.n_terms)
     if math.isfinite(optimum.value):
+        optimum = roots.settled(deviance, optimum)
         _return_to(deviance, optimum.x)
-        for block in roots.blocks:
+        for block in roots.free_blocks:
             share, vectors = np.linalg.eigh(roots.mean_explained()[block, block])
             if share[0] < _NO_VARIANCE:
                 some = vectors[:, share >= _NO_VARIANCE]
@@ -101,17 +109,18 @@ def _return_to(deviance: LinearDeviance | LaplaceDeviance, x: Floats) -> None:
 
 def examine(
     deviance: LinearDeviance | LaplaceDeviance, optimum: Optimum, keep: Floats
-) -> tuple[Floats, Floats]:
-    """Return `lost_variance` at the optimum, and each term's effective number of levels."""
+) -> tuple[Floats, Floats, Floats | None]:
+    """Return the lost variance, each term's effective number of levels, and `correlations`."""
     roots = deviance.roots
     lost = np.zeros((0, *keep.shape))
     if not roots.size or not math.isfinite(optimum.value):
-        return lost, roots.levels
+        return lost, roots.levels, None
+    lost, correlations = roots.errors(deviance, optimum)
     if is_singular(keep):
-        lost = lost_variance(deviance, optimum.x, keep)
+        lost = np.concatenate([lost_variance(deviance, optimum.x, keep), lost])
     else:
         _return_to(deviance, optimum.x)
-    return lost, roots.effective_levels()
+    return lost, roots.effective_levels(), correlations
 
 
 def stacked_directions(

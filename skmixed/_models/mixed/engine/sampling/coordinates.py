@@ -3,6 +3,9 @@
 Each block is given row by row: a term's log sd, then the atanh of its partial correlations with
 the terms before it. The log dispersions come last. Near a zero variance the correlations then
 return to their prior instead of forming a funnel, as Cholesky entries would.
+
+Each sd of a structured block counts as a block of one term. The structures' own parameters follow
+the blocks.
 """
 
 import math
@@ -15,6 +18,7 @@ from skmixed._engine.arrays import Floats, Ints, block_slices, floats, ints
 from skmixed._engine.columns import cholesky_of_root
 from skmixed._engine.jit import inner, kernel
 from skmixed._engine.priors import PriorTable, log_prior, log_prior_variance
+from skmixed._models.mixed.engine.sampling.structured import correlate, structure_callback
 from skmixed._models.mixed.engine.standardise import Standardised
 
 
@@ -22,11 +26,13 @@ class Space(NamedTuple):
     """What x means.
 
     Each row of `blocks` is a block's first term, size and row in the prior table; each row of
-    `dispersions` an outcome and its row in the table. `to_data` and `units` lead from the
-    standardised scale to the one on which the priors are stated.
+    `dispersions` an outcome and its row in the table; each row of `structures` a structure's
+    callback, its number of parameters, and its first and last term. `to_data` and `units` lead from
+    the standardised scale to the one on which the priors are stated.
     """
 
     blocks: Ints
+    structures: Ints
     dispersions: Ints
     to_data: Floats
     units: Floats
@@ -38,17 +44,22 @@ def make_space(
 ) -> Space:
     """Lay out the blocks of the factors `members`, and the dispersions of `dispersed`."""
     factors = scaled.problem.factors
-    first_row = np.cumsum([0, *(len(factor.blocks) for factor in factors)])
+    first_row = np.cumsum([0, *(len(factor.prior_slices) for factor in factors)])
     n_terms = sum(factors[f].size for f in members)
-    to_data, blocks, term = np.zeros((n_terms, n_terms)), [], 0
+    to_data, blocks, structures, term = np.zeros((n_terms, n_terms)), [], [], 0
     for f in members:
         to_data[term : term + factors[f].size, term : term + factors[f].size] = scaled.maps[f]
-        for b, size in enumerate(factors[f].blocks):
-            blocks.append((term, size, first_row[f] + b))
-            term += size
+        for b, at in enumerate(factors[f].prior_slices):
+            blocks.append((term + at.start, at.stop - at.start, first_row[f] + b))
+        for own in factors[f].structured:
+            first = term + own.terms.start
+            address = priors.adopt(structure_callback(own, first, n_terms + 1))
+            structures.append((address, own.size, first, first + own.k - 1))
+        term += factors[f].size
     dispersions = [(j, first_row[-1] + d) for d, j in enumerate(dispersed)]
     return Space(
         ints(blocks).reshape(-1, 3),
+        ints(structures).reshape(-1, 4),
         ints(dispersions).reshape(-1, 2),
         to_data,
         floats(scaled.dispersion_units),
@@ -59,12 +70,26 @@ def make_space(
 def dimension(space: Space) -> int:
     """Return the length of x."""
     sizes = space.blocks[:, 1]
-    return int((sizes * (sizes + 1) // 2).sum()) + len(space.dispersions)
+    return int((sizes * (sizes + 1) // 2).sum() + space.structures[:, 1].sum()) + len(
+        space.dispersions
+    )
 
 
 def block_coordinates(space: Space) -> list[slice]:
     """Return each block's stretch of x."""
     return list(block_slices([k * (k + 1) // 2 for k in space.blocks[:, 1]]))
+
+
+def sd_coordinates(space: Space) -> dict[int, int]:
+    """Return the place in x of the log sd of each term that has one to itself."""
+    # Within a block, term i's log sd follows i sds and their correlations.
+    found = {
+        int(first) + i: span.start + i * (i + 1) // 2
+        for span, (first, k, _) in zip(block_coordinates(space), space.blocks, strict=True)
+        for i in range(k)
+    }
+    shared = {first for first, last in space.structures[:, 2:] if last not in found}
+    return {term: at for term, at in found.items() if term not in shared}
 
 
 def pack(roots: Floats) -> Floats:
@@ -126,6 +151,9 @@ def unpack(space: Space, x: Floats, root: Floats, phi: Floats, work: Floats) -> 
             root[first + i, first + i] = remaining
             at += i + 1
         total += _log_block_prior(space, b, root, work)
+    for b in range(len(space.structures)):
+        total += correlate(space.structures[b, 0], x, np.int64(at), space.structures[b, 1], root)
+        at += space.structures[b, 1]
     for d in range(len(space.dispersions)):
         j, row = space.dispersions[d, 0], space.dispersions[d, 1]
         phi[j] = math.exp(x[at + d])

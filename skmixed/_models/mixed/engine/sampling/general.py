@@ -18,7 +18,7 @@ from skmixed._engine.families import (
 from skmixed._models.mixed.engine.likelihood.degeneracy import two_sided_levels
 from skmixed._models.mixed.engine.likelihood.mode import Likelihood, Mode, ModeFinder
 from skmixed._models.mixed.engine.sampling import general_kernel as k
-from skmixed._models.mixed.engine.sampling.coordinates import unpack_all
+from skmixed._models.mixed.engine.sampling.coordinates import sd_coordinates, unpack_all
 from skmixed._models.mixed.engine.sampling.peaks import Conflict, Surface
 from skmixed._models.mixed.engine.sampling.record import Record
 from skmixed._models.mixed.engine.sampling.stage import Cursor, Stage
@@ -62,16 +62,14 @@ class GeneralStage(Stage):
     def _stretches(self) -> tuple[Ints, Bools]:
         """The arrays of `Stretches`."""
         problem = self.problem
-        # Within a block, term i's log sd follows i sds and their correlations.
-        lengths = [i + 1 for size in self.space.blocks[:, 1] for i in range(size)]
-        coordinates = np.cumsum([0, *lengths])
+        coordinates = sd_coordinates(self.space)
         moves, held = [], []
         for factor, terms, places in zip(
             problem.factors, self.solver.terms, self.solver.layout.places, strict=True
         ):
             for term, z in enumerate(factor.Z.T, terms.start):
                 two_sided = two_sided_levels(problem, factor, z != 0)
-                if two_sided.mean() <= 1 - _ONE_SIDED:
+                if term in coordinates and two_sided.mean() <= 1 - _ONE_SIDED:
                     moves.append((coordinates[term], term, two_sided.sum()))
                     held.append(np.isin(np.arange(self.solver.size), places[two_sided]))
         return ints(moves).reshape(-1, 3), np.array(held, dtype=bool).reshape(-1, self.solver.size)

@@ -87,7 +87,7 @@ def possible_start(surface: Surface, start: Floats) -> Floats:
         spans, chols = block_coordinates(space), []
         for first, k, _ in space.blocks:
             terms = slice(first, first + k)
-            chols.append(cholesky_of_root(space.to_data[terms, terms] @ roots[:, terms, terms]))
+            chols.append(cholesky_of_root(space.to_data[terms, terms] @ roots[:, terms]))
         for at, j in enumerate(space.dispersions[:, 0], len(start) - len(space.dispersions)):
             spans.append(slice(at, at + 1))
             chols.append(np.sqrt(phis[:, j, None, None] * space.units[j]))
@@ -181,7 +181,8 @@ def _blocks(surface: Surface, x: Floats) -> Iterator[tuple[slice, slice, Floats]
     root = unpack_all(space, x[None], surface.phi)[0][0]
     for span, (first, k, _) in zip(block_coordinates(space), space.blocks, strict=True):
         terms = slice(first, first + k)
-        yield span, terms, root[terms, terms]
+        # Under a structure, a term's sd is spread over its row.
+        yield span, terms, root[terms, terms] if k > 1 else np.exp(x[span])[None]
 
 
 def _replaced(x: Floats, span: slice, values: Floats) -> Floats:

@@ -185,7 +185,9 @@ def _principal_axes(scaled: Standardised, stages: list[Stage], phi: Floats) -> l
     for stage in stages:
         root = unpack_all(stage.space, stage.fit.centre[None], phi)[0][0]
         for f, terms in zip(stage.members, stage.solver.terms, strict=True):
-            for block in factors[f].slices:
+            for block in factors[f].prior_slices:
+                if block.stop - block.start == 1:
+                    continue
                 own = root[terms, terms][block, block]
                 unit = own / np.linalg.norm(own, axis=1, keepdims=True)
                 if np.linalg.svd(unit, compute_uv=False)[-1] ** 2 < _NEARLY_SINGULAR:
