@@ -112,6 +112,6 @@ class _LogScore:
 _SHARED = _LogScore("auto", request=True)
 vars(log_score).update(
     get_metadata_routing=_SHARED.get_metadata_routing,
-    _accept_sample_weight=_SHARED._accept_sample_weight,
+    _accept_sample_weight=_SHARED._accept_sample_weight,  # noqa: SLF001 (scikit-learn's name)
     set_score_request=lambda **request: make_log_score().set_score_request(**request),
 )

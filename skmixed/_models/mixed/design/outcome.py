@@ -19,10 +19,11 @@ from skmixed._formula.response import (
     response_numbers,
     split_counts,
 )
-from skmixed._formula.response_checks import check_exposure, check_ordered, check_ordered_side
+from skmixed._formula.response_checks import check_ordered, check_ordered_side
 from skmixed._formula.syntax import Node, label, parse, source
 from skmixed._formula.terms import TermsSpec, learn_terms, terms_of, too_few_rows, variables_of
 from skmixed._formula.transforms import as_numbers
+from skmixed._models.mixed.design.exposure import check_exposure
 from skmixed._models.mixed.design.structures import is_plain, structure_of
 from skmixed.covariance import Diagonal, Structure
 from skmixed.families import Binomial, Family
