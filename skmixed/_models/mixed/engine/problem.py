@@ -6,8 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from skmixed._engine.arrays import Floats, Ints
-from skmixed._engine.arrays import block_slices as block_slices
+from skmixed._engine.arrays import Floats, Ints, block_slices
 from skmixed._engine.families import Distribution
 from skmixed.covariance import Structure
 from skmixed.covariance._sized import Sized

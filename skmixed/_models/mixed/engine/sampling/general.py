@@ -2,11 +2,12 @@
 
 import math
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from skmixed._engine import links
-from skmixed._engine.arrays import Bools, Floats, Ints, floats, ints
+from skmixed._engine.arrays import Bools, Floats, floats
 from skmixed._engine.families import (
     CURVATURE,
     SCORE,
@@ -59,7 +60,7 @@ class GeneralStage(Stage):
         return k.Responses(outcomes, data, floats(np.hstack(distinct)))
 
     @cached_property
-    def _stretches(self) -> tuple[Ints, Bools]:
+    def _stretches(self) -> tuple[Any, Bools]:
         """The arrays of `Stretches`."""
         problem = self.problem
         coordinates = sd_coordinates(self.space)
@@ -72,7 +73,9 @@ class GeneralStage(Stage):
                 if term in coordinates and two_sided.mean() <= 1 - _ONE_SIDED:
                     moves.append((coordinates[term], term, two_sided.sum()))
                     held.append(np.isin(np.arange(self.solver.size), places[two_sided]))
-        return ints(moves).reshape(-1, 3), np.array(held, dtype=bool).reshape(-1, self.solver.size)
+        table = k.Stretch.table(len(moves))
+        table[:] = moves
+        return table, np.array(held, dtype=bool).reshape(-1, self.solver.size)
 
     def _mode(self, root: Floats, phi: Floats) -> Mode | None:
         return self._finder(root, phi, self._offset, self._start, 1e-9)

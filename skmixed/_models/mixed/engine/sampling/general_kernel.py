@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skmixed._engine.arrays import Bools, Floats, Ints
+from skmixed._engine.arrays import Bools, Floats
 from skmixed._engine.families import CURVATURE, SCORE, row_terms
 from skmixed._engine.fields import Fields
 from skmixed._engine.jit import inner, kernel
@@ -70,14 +70,18 @@ class Responses(NamedTuple):
     distinct: Floats
 
 
+class Stretch(Fields):
+    """An sd that has a move of its own."""
+
+    coordinate: int  # in x
+    term: int
+    n_held: int  # its levels that are not one-sided
+
+
 class Stretches(NamedTuple):
-    """The sds that have a move of their own.
+    """A table of `Stretch`, and for each a row that marks the held levels' effects in a vector."""
 
-    Each row of `moves` is an sd's coordinate in x, its term, and how many of its levels are not
-    one-sided. The same row of `held` marks the effects of those levels in a vector.
-    """
-
-    moves: Ints
+    moves: Any
     held: Bools
     work: Floats
 
@@ -261,7 +265,7 @@ def _stretch(
     s: Pattern, stretches: Stretches, which: int, root: Floats, c: float, v: Floats, out: Floats
 ) -> None:
     """Set `out` to the v that keeps the held effects as they are when their sd grows by c."""
-    j, work = stretches.moves[which, 1], stretches.work
+    j, work = stretches.moves[which].term, stretches.work
     # The identity plus (1/c - 1) times column j of Lambda^-1 times row j of Lambda.
     spare = len(root) - 1
     for a in range(len(root)):
@@ -293,7 +297,7 @@ def advance(
     for row in range(len(record.out)):
         for _ in range(thin):
             for move in range(-int(walker.state.stale) - n_moves, 2 * len(stretches.moves)):
-                only = stretches.moves[move // 2, 0] if move >= 0 else -1
+                only = stretches.moves[move // 2].coordinate if move >= 0 else -1
                 propose(walker, only, rng)
                 side, log_joint = 1 - walker.state.side, -math.inf
                 x, v = walker.new_x, model.vectors.spherical[state.now]
@@ -311,7 +315,7 @@ def advance(
                         _stretch(s, stretches, move // 2, walker.roots[1 - side], c, v, u)
                         for i in range(len(u) - n_grown, len(u)):
                             u[i] *= c
-                        n_held, dets = stretches.moves[move // 2, 2], model.log_dets
+                        n_held, dets = stretches.moves[move // 2].n_held, model.log_dets
                         walker.state.log_ratio += (n_grown - n_held) * growth
                         walker.state.log_ratio += (dets[side] - dets[1 - side]) / 2
                     if from_v:
