@@ -1,13 +1,15 @@
 """Log densities of covariance priors, for the samplers' innermost loops.
 
 Each is known up to a constant, with respect to the distinct entries of the covariance Psi = L L'.
-With a row's numbers a, b, c, d and its k x k matrix M, it is a log|Psi| plus:
+With a row's numbers a to f and its k x k matrix M, it is a log|Psi| plus:
 
-    VARIANCE         -b / v - c log(1 + d v)                      any built-in prior with k = 1
+    VARIANCE         -b / v - h(d v)                              any built-in prior with k = 1
     INVERSE_WISHART  -|L^-1 M|^2 / 2                              M M' is the scale
     HUANG_WAND       -c sum_j log(1 + M_jj^2 (Psi^-1)_jj)
     MATRIX_F         -c log|B + Psi|                              M packs U and D of B = U D U'
-    LKJ              -sum_j b log Psi_jj + c log(1 + M_jj Psi_jj)
+    LKJ              -sum_j b log Psi_jj + h(M_jj Psi_jj)
+
+Here h(u) = c log(1 + u) + e u + f sqrt(u): the tail of a half-t, half-normal or exponential sd.
 """
 
 import math
@@ -22,8 +24,8 @@ from skmixed._engine.callback import Callback, call_back, stack
 from skmixed._engine.jit import inner, kernel, scalar
 
 VARIANCE, INVERSE_WISHART, HUANG_WAND, MATRIX_F, LKJ, PYTHON = range(6)
-# Where a row's matrix starts, after a, b, c and d.
-_MATRIX = 4
+# Where a row's matrix starts, after a to f.
+_MATRIX = 6
 
 
 @dataclass(frozen=True)
@@ -36,13 +38,15 @@ class Density:
     b: float = 0.0
     c: float = 0.0
     d: float = 0.0
+    e: float = 0.0
+    f: float = 0.0
     matrix: Floats | None = None
     function: Callable[[Floats], float] | None = None
 
 
 class _Rows(NamedTuple):
     codes: Ints  # kind, size and callback address
-    values: Floats  # a, b, c, d and the flattened matrix
+    values: Floats  # a to f and the flattened matrix
 
 
 class PriorTable(_Rows):
@@ -58,7 +62,7 @@ class PriorTable(_Rows):
         table._callbacks = []
         for row, codes, values in zip(rows, table.codes, table.values, strict=True):
             codes[:2] = row.kind, row.size
-            values[:_MATRIX] = row.a, row.b, row.c, row.d
+            values[:_MATRIX] = row.a, row.b, row.c, row.d, row.e, row.f
             if row.matrix is not None:
                 values[_MATRIX : _MATRIX + row.size**2] = row.matrix.ravel()
             if row.function is not None:
@@ -149,8 +153,10 @@ def _log_block(values: Floats, row: int, kind: int, k: int, address: int, chol: 
                     entry += chol[j, r] * chol[i, r]
                 work[j * k + i] = work[i * k + j] = entry
             if kind == LKJ:
+                u = values[row, _MATRIX + j * k + j] * work[j * k + j]
                 total -= values[row, 1] * math.log(work[j * k + j])
-                term += values[row, _MATRIX + j * k + j] * work[j * k + j]
+                total -= values[row, 4] * u + values[row, 5] * math.sqrt(u)
+                term += u
         else:
             # The squared length of L^-1 times column j of M, which for Huang-Wand is diagonal.
             length = 0.0
@@ -189,8 +195,13 @@ def log_prior_variance(table: PriorTable, row: int, variance: float) -> float:
         return _log_python_variance(table.codes[row, 2], variance)
     values = table.values
     total = values[row, 0] * math.log(variance) - values[row, 1] / variance
+    u = values[row, 3] * variance
     if values[row, 2] != 0.0:
-        total -= values[row, 2] * math.log(1.0 + values[row, 3] * variance)
+        total -= values[row, 2] * math.log(1.0 + u)
+    elif values[row, 4] != 0.0:
+        total -= values[row, 4] * u
+    elif values[row, 5] != 0.0:
+        total -= values[row, 5] * math.sqrt(u)
     return total
 
 

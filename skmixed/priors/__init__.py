@@ -2,19 +2,23 @@
 
 from skmixed.priors._base import CovariancePrior
 from skmixed.priors._coefficients import Flat, Normal
-from skmixed.priors._covariance import LKJ, HuangWand, InverseWishart, MatrixF, UniformShrinkage
+from skmixed.priors._covariance import HuangWand, InverseWishart, MatrixF, UniformShrinkage
+from skmixed.priors._separated import LKJ, HalfNormal, HalfStudentT, PenalizedComplexity
 from skmixed.priors._variance import InverseGamma, Jeffreys
 
 __all__ = [
     "LKJ",
     "CovariancePrior",
     "Flat",
+    "HalfNormal",
+    "HalfStudentT",
     "HuangWand",
     "InverseGamma",
     "InverseWishart",
     "Jeffreys",
     "MatrixF",
     "Normal",
+    "PenalizedComplexity",
     "UniformShrinkage",
 ]
 

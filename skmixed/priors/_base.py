@@ -376,6 +376,7 @@ def resolve_block(prior: Any, block: BlockScale, parameter: str = "prior") -> Co
         raise ValueError(
             f"{parameter} for {block.label} must be a covariance prior from skmixed.priors: "
             "HuangWand(), InverseWishart(), MatrixF(), UniformShrinkage(), LKJ(), "
+            "HalfNormal(), HalfStudentT(), PenalizedComplexity(), "
             f"InverseGamma(shape, scale), {'Jeffreys(), ' if block.is_dispersion else ''}or an "
             f"instance of your own subclass of CovariancePrior; got {prior!r}."
         )

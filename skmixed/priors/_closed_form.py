@@ -18,7 +18,8 @@ from skmixed.priors._base import BlockScale, CovariancePrior, is_definite
 class ClosedForm(CovariancePrior):
     """A prior with a normalised density, a generator and a compiled kernel."""
 
-    # The words that `scale` may be.
+    # The parameter that carries the units, and the words that it may be.
+    _scale_name = "scale"
     _words: tuple[str, ...] = ("auto",)
 
     def logpdf(self, matrix: Any) -> Any:
@@ -46,8 +47,8 @@ class ClosedForm(CovariancePrior):
             raise ValueError("logpdf takes a covariance matrix, which is finite and symmetric.")
         chols, valid = _cholesky(matrices.reshape(-1, *matrices.shape[-2:]))
         prior = self
-        if isinstance(matrix, pd.DataFrame) and hasattr(self, "scale"):
-            prior = self._in_order("scale", matrix.columns.tolist())
+        if isinstance(matrix, pd.DataFrame) and hasattr(self, self._scale_name):
+            prior = self._in_order(self._scale_name, matrix.columns.tolist())
         values = np.where(valid, prior._logpdf(chols), -np.inf).reshape(matrices.shape[:-2])
         return values if values.ndim else float(values)
 
@@ -113,7 +114,7 @@ class ClosedForm(CovariancePrior):
         row = self._density(size)
         if row.kind == engine.INVERSE_WISHART and row.matrix is not None:
             return -2 * row.a - size - 1, row.matrix @ row.matrix.T
-        if row.kind == engine.VARIANCE and row.c == 0:
+        if row.kind == engine.VARIANCE and row.d == 0:
             return -2 * row.a - 2, np.array([[2 * row.b]])
         return None
 
@@ -150,11 +151,11 @@ class ClosedForm(CovariancePrior):
 
     def _sds(self, size: int) -> Floats:
         """Return `scale` as one standard deviation for each term."""
-        scale = self._numbers("scale", self._words)
+        scale = self._numbers(self._scale_name, self._words)
         if scale.shape not in ((), (size,)) or (scale <= 0).any():
             raise ValueError(
-                f"In {self!r}, scale must be a positive standard deviation, or a vector of "
-                f"{size}: one for each term of the {size} x {size} covariance."
+                f"In {self!r}, {self._scale_name} must be a positive standard deviation, or a "
+                f"vector of {size}: one for each term of the {size} x {size} covariance."
             )
         return np.full(size, scale)
 
@@ -174,9 +175,9 @@ class ClosedForm(CovariancePrior):
     def _for_block(self, block: BlockScale, **params: Any) -> Self:
         """Return a copy whose scale, if it covers a whole factor, is cut down to the block."""
         start, count = block.within or (0, block.size)
-        own = slice(start, start + block.size)
-        prior = self._in_order("scale", block.terms[own], block.terms) if block.terms else self
-        scale = prior._numbers("scale", self._words)
+        own, name = slice(start, start + block.size), self._scale_name
+        prior = self._in_order(name, block.terms[own], block.terms) if block.terms else self
+        scale = prior._numbers(name, self._words)
         if block.within is None or not scale.ndim or set(scale.shape) != {count}:
             return prior._with(**params)
         part = scale[(own,) * scale.ndim]
@@ -185,7 +186,7 @@ class ClosedForm(CovariancePrior):
                 f"In {self!r}, scale links terms that the formula makes independent. Set those "
                 "entries to zero, or put the terms in one (... | group)."
             )
-        return self._with(scale=part, **params)
+        return self._with(**{name: part}, **params)
 
 
 def _is_symmetric(matrices: Floats) -> bool:
@@ -202,6 +203,11 @@ def _cholesky(matrices: Floats) -> tuple[Floats, Floats]:
             return np.eye(matrices.shape[1])[None], np.zeros(1, bool)
     chols, valid = zip(*map(_cholesky, np.array_split(matrices, 2)), strict=True)
     return np.concatenate(chols), np.concatenate(valid)
+
+
+def half_t(df: float, sd: float) -> engine.Density:
+    """Return the density of a variance whose square root is half-t."""
+    return engine.Density(engine.VARIANCE, a=-0.5, c=(df + 1) / 2, d=1 / (df * sd**2))
 
 
 def log_det(chols: Floats) -> Floats:

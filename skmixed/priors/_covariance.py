@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from skmixed._engine import priors as engine
 from skmixed._engine.arrays import Floats
@@ -12,19 +11,13 @@ from skmixed._engine.columns import triangle
 from skmixed.priors._base import BlockScale
 from skmixed.priors._closed_form import (
     ClosedForm,
+    half_t,
     inverse_wishart_roots,
     log_det,
     log_wishart_constant,
     solve_lower,
     wishart_roots,
 )
-
-_LKJ_DF = 3.0
-
-
-def _half_t(df: float, sd: float) -> engine.Density:
-    """Return the density of a variance whose square root is half-t."""
-    return engine.Density(engine.VARIANCE, a=-0.5, c=(df + 1) / 2, d=1 / (df * sd**2))
 
 
 class HuangWand(ClosedForm):
@@ -52,12 +45,12 @@ class HuangWand(ClosedForm):
     def _row(self, size: int) -> engine.Density:
         nu, sds = self._positive("nu"), self._sds(size)
         if size == 1:
-            return _half_t(nu, sds[0])
+            return half_t(nu, sds[0])
         a, c = -(nu + 2 * size) / 2, (nu + size) / 2
         return engine.Density(engine.HUANG_WAND, size, a, c=c, matrix=np.diag(nu**0.5 * sds))
 
     def _marginal(self, size: int, term: int) -> engine.Density | None:
-        return _half_t(self.nu, self._sds(size)[term])
+        return half_t(self.nu, self._sds(size)[term])
 
     def _logpdf(self, chols: Floats) -> Floats:
         k = chols.shape[1]
@@ -210,53 +203,3 @@ class UniformShrinkage(ClosedForm):
         )
 
     _dim = _row = _logpdf = _roots = _needs_data
-
-
-class LKJ(ClosedForm):
-    """LKJ correlations, and independent half-t standard deviations with 3 degrees of freedom.
-
-    Parameters
-    ----------
-    eta : float, default=1
-        The correlation matrix R has density proportional to |R|^(eta - 1): 1 is uniform, and more
-        favours weak correlations.
-    scale : "auto", float or array-like of shape (k,), default="auto"
-        The half-t scales, as standard deviations. "auto" takes weak ones from the training rows.
-    """
-
-    def __init__(self, eta: float = 1, scale: Any = "auto") -> None:
-        self.eta = eta
-        self.scale = scale
-
-    def _resolve(self, block: BlockScale) -> ClosedForm:
-        is_auto = self._is("scale", "auto")
-        return self._with(scale=block.auto_sds()) if is_auto else self._for_block(block)
-
-    def _row(self, size: int) -> engine.Density:
-        eta, sds = self._positive("eta"), self._sds(size)
-        if size == 1:
-            return _half_t(_LKJ_DF, sds[0])
-        b, c, matrix = eta - 1 + size / 2, (_LKJ_DF + 1) / 2, np.diag(1 / (_LKJ_DF * sds**2))
-        return engine.Density(engine.LKJ, size, eta - 1, b, c, matrix=matrix)
-
-    def _marginal(self, size: int, term: int) -> engine.Density | None:
-        return _half_t(_LKJ_DF, self._sds(size)[term])
-
-    def _logpdf(self, chols: Floats) -> Floats:
-        k = chols.shape[1]
-        eta, sds = self._positive("eta"), self._sds(k)
-        variances = (chols**2).sum(axis=2)
-        log_variances = np.log(variances).sum(axis=1)
-        # R is the correlation matrix of a Wishart draw with these degrees of freedom.
-        half_df = eta + (k - 1) / 2
-        constant = k * math.lgamma(half_df) - special.multigammaln(half_df, k)
-        correlations = constant + (eta - 1) * (log_det(chols) - log_variances)
-        # The 2 of each half-t cancels against the Jacobian, 2^k prod(sd^k).
-        t = -np.log(math.sqrt(_LKJ_DF) * special.beta(0.5, _LKJ_DF / 2) * sds)
-        t = t - (_LKJ_DF + 1) / 2 * np.log1p(variances / (_LKJ_DF * sds**2))
-        return correlations + t.sum(axis=1) - k / 2 * log_variances
-
-    def _roots(self, rng: np.random.Generator, n: int, size: int) -> Floats:
-        roots = wishart_roots(rng, n, 2 * self._positive("eta") + size - 1, size)
-        sds = self._sds(size)[:, None] * np.abs(rng.standard_t(_LKJ_DF, (n, size, 1)))
-        return sds * roots / np.linalg.norm(roots, axis=2, keepdims=True)

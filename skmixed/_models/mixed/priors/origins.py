@@ -16,7 +16,8 @@ from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed._models.mixed.engine.parameters import Parameters
 from skmixed._models.mixed.engine.problem import Problem
 from skmixed._models.mixed.engine.sampling.posterior import Posterior
-from skmixed.priors import LKJ, HuangWand, MatrixF
+from skmixed.priors import HuangWand, MatrixF
+from skmixed.priors._separated import Separated
 
 # In the predictor's own sds. Ages and visit numbers lie nearer, calendar years further.
 _FAR = 30.0
@@ -30,7 +31,9 @@ def centring(spec: DesignSpec, problem: Problem, prior: Any) -> tuple[Floats, ..
         for intercept, slope, mean in _far_slopes(spec, problem, f):
             if given is None:
                 moves[f][intercept, slope], needed = -mean, True
-            elif isinstance(given, HuangWand | LKJ | MatrixF) and str(given.scale) == "auto":
+            elif isinstance(given, HuangWand | Separated | MatrixF) and given._is(
+                given._scale_name, "auto"
+            ):
                 warn(
                     f"The random slope {labels.terms[slope]!r} on {labels.name!r} is far from zero "
                     f"(its mean is {mean:.6g}), where {given!r} pulls its sd towards 0. Centre "

@@ -15,9 +15,10 @@ from skmixed._models.mixed.engine.problem import Problem
 from skmixed._models.mixed.priors.scales import OutcomeScales, PlainFit, outcomes_of
 from skmixed.covariance import Structure
 from skmixed.families import Family
-from skmixed.priors import LKJ, CovariancePrior, Flat, HuangWand, InverseGamma, Jeffreys, Normal
+from skmixed.priors import CovariancePrior, Flat, HuangWand, InverseGamma, Jeffreys, Normal
 from skmixed.priors._base import BlockScale, Prior, prior_table, resolve_block
 from skmixed.priors._coefficients import coefficient_moments, columns_by_key
+from skmixed.priors._separated import Separated
 
 # The residual sd, relative to sd(y), that the default prior allows data without any noise.
 _NOISE_FLOOR = 1e-4
@@ -157,7 +158,7 @@ def _covariance_priors(
 
 
 def _refuse_correlation_prior(prior: Any, structure: Structure) -> None:
-    if isinstance(prior, LKJ) and prior.eta != 1:
+    if isinstance(prior, Separated) and prior._eta() != 1:
         raise ValueError(
             f"Under the structure {structure!r} a prior applies to each sd alone, so the eta of "
             f"{prior!r} would be ignored. Leave eta at 1, and give the structure a log_prior "
