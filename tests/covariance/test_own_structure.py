@@ -42,6 +42,11 @@ class Compound(AR1):
         return np.where(np.eye(k), 1.0, (k * special.expit(theta[0] - np.log(k - 1)) - 1) / (k - 1))
 
 
+class Shrunk(AR1):
+    def log_prior(self, correlations):
+        return 2 * np.log1p(-(correlations[0] ** 2))
+
+
 class Slow(Unstructured):
     """Every covariance, by the path of a user's structure."""
 
@@ -165,15 +170,15 @@ def test_a_correlation_of_one_is_a_random_intercept():
     assert 0.8 < cor["lower"] < cor["estimate"] == cor["upper"] == 1
 
 
+def compound_loss(p, data):
+    return -dense_loglik(data, np.outer(p[:4], p[:4]) * np.where(LAGS, p[4], 1), p[5])
+
+
 def test_one_sd_of_zero_leaves_the_others_their_correlation():
     data = simulate(0.8, np.array([-0.3, 1, 1, 1]))
     model = fit("y ~ x + cs(0 + f | g)", data, reml=False)
-
-    def loss(p):
-        return -dense_loglik(data, np.outer(p[:4], p[:4]) * np.where(LAGS, p[4], 1), p[5])
-
     bounds = [*[(0, 3)] * 4, (-0.3, 0.99), (0.1, 3)]
-    best = optimize.minimize(loss, [1, 1, 1, 1, 0.5, 1], bounds=bounds, tol=1e-13)
+    best = optimize.minimize(compound_loss, [1, 1, 1, 1, 0.5, 1], (data,), bounds=bounds, tol=1e-13)
     assert model.singular_
     assert model.loglik_ == pytest.approx(-best.fun, abs=1e-6)
     table = model.summary()[2:]
@@ -181,10 +186,22 @@ def test_one_sd_of_zero_leaves_the_others_their_correlation():
     assert (table["upper"] > table["estimate"]).all()
 
 
+def test_the_best_of_several_optima_is_found():
+    data = simulate(-0.6, np.array([0.0, 0.0, 0.0, 0.0]), m=12, seed=6)
+    bounds = [*[(0, 3)] * 4, (-1 / 3, 1), (0.1, 3)]
+    starts = ([0.5, 0.5, 0.5, 0.5, rho, 1] for rho in (-0.3, 0.8))
+    losses = [optimize.minimize(compound_loss, x, (data,), bounds=bounds).fun for x in starts]
+    assert np.ptp(losses) > 0.1
+    model = fit("y ~ x + cs(0 + f | g)", data, reml=False)
+    assert model.loglik_ == pytest.approx(-min(losses), abs=1e-5)
+
+
 def test_the_posterior_matches_a_grid():
     data, prior = simulate(m=10), InverseGamma(3, 2)
     options = {"prior": prior, "dispersion_prior": prior, "random_state": 0, "n_chains": 2}
-    model = fit("y ~ ar1(0 + f | g)", data, BayesianMixedRegressor, **options)
+    model = fit(
+        "y ~ ar1(0 + f | g)", data, BayesianMixedRegressor, context={"ar1": Shrunk()}, **options
+    )
     axes = np.linspace(0.3, 2.5, 30), np.linspace(-0.975, 0.975, 40), np.linspace(0.7, 1.9, 25)
     grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)
     sd, rho, sigma = grid.T[:, :, None, None]
@@ -194,7 +211,7 @@ def test_the_posterior_matches_a_grid():
     squares = (inverse * (y.T @ y)).sum(axis=(1, 2)) - cross**2 / ones
     log = -(10 * np.linalg.slogdet(V)[1] + np.log(ones) + squares) / 2
     log += (stats.invgamma.logpdf(grid[:, ::2] ** 2, 3, scale=2) + np.log(grid[:, ::2])).sum(axis=1)
-    weight = special.softmax(log)
+    weight = special.softmax(log + 2 * np.log1p(-(grid[:, 1] ** 2)))
     mean, draws = weight @ grid, model.draws_[[SD, COR, "sd(residual)"]]
     spread = np.sqrt(weight @ (grid - mean) ** 2)
     assert_allclose((draws.mean() - mean) / spread, 0, atol=0.12)
@@ -202,7 +219,7 @@ def test_the_posterior_matches_a_grid():
     assert model.prior_["prior"] == {"g": prior}
     noise = sigma**2 * (y - (cross / ones)[:, None, None]) @ inverse
     assert_allclose(model.predict(data), (y - np.tensordot(weight, noise, 1)).ravel(), atol=0.06)
-    expected = stats.invgamma.logpdf(draws[SD] ** 2, 3, scale=2)
+    expected = stats.invgamma.logpdf(draws[SD] ** 2, 3, scale=2) + 2 * np.log1p(-(draws[COR] ** 2))
     assert np.ptp(model.to_arviz(data)["log_prior"]["prior"].values.ravel() - expected) < 1e-8
 
 

@@ -67,6 +67,7 @@ def best_of_starts(
     """Descend, and again from afar where local optima occur.
 
     They do on the boundary, and where a few large levels can disagree with the many small ones.
+    They also do where a structure ties the correlations of terms that may each lose their sd.
     """
     x, roots = start(1.0), deviance.roots
     if roots.size and math.isfinite(deviance(x)[0]):
@@ -76,6 +77,7 @@ def best_of_starts(
     if deviance.solver.layout.cost >= _CHEAP:
         return best
     doubtful = is_on_boundary(roots, best[0].x, best[1]) or best[0].gap > 1e-6
+    doubtful |= any(block.size and block.n_sds > 1 for block in roots.structured)
     scales = [4.0, 0.15] if doubtful else []
     if few_levels_dominate(problem):
         scales = [4.0, 0.15, 0.02]
