@@ -36,7 +36,7 @@ class Blocked:
     @property
     def prior_slices(self) -> list[slice]:
         """The columns under each covariance prior: a whole block, or one sd of a structure."""
-        found = []
+        found: list[slice] = []
         for terms in self.slices:
             block, at = self.structure_at(terms.start), terms.start
             found += [slice(i, i + 1) for i in range(at, at + block.n_sds)] if block else [terms]

@@ -201,7 +201,7 @@ class StructuredRoots(Roots):
         return np.reshape(lost, (-1, *self.mask.shape)), np.hstack(correlations)
 
 
-def _two_errors(deviance: Objective, optimum: Optimum, at: int) -> Floats:
+def _two_errors(deviance: Objective, optimum: Optimum, at: np.integer) -> Floats:
     """Move a parameter in from the end of its range until the deviance has risen by 4."""
     x, end = optimum.x.copy(), optimum.x[at]
     low, high = -1.0, 1.0

@@ -20,7 +20,7 @@ def structure_callback(block: Sized, first: int, width: int) -> Callback:
         x = numbers[1:]
         if not np.isfinite(x).all():
             return -math.inf
-        root = np.frombuffer(memory.from_address(int(numbers[0]))).reshape(width, width)
+        root = np.frombuffer(memoryview(memory.from_address(int(numbers[0])))).reshape(width, width)
         own, unit = root[terms, terms], block.root(x)
         with np.errstate(all="ignore"):
             own[:] = own.diagonal()[block.sd_of, None] * unit
