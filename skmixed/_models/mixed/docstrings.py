@@ -56,7 +56,7 @@ _PARTS = {
             Whether to show progress.""",
     "input": """
         context : dict, optional
-            Functions and values that the formula may use, by name.
+            Functions, values and covariance structures that the formula may use, by name.
         missing : {"drop", "raise"}, default="drop"
             What to do with a row that lacks a predictor.""",
     "fitted": """
