@@ -1,21 +1,40 @@
-"""One estimator under each of several priors."""
+"""The candidates of a search or study: each is a dict of parameters for one estimator."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
+from sklearn.model_selection import ParameterGrid
 from sklearn.pipeline import Pipeline
 
 from skmixed._engine.arrays import Floats
 from skmixed.metrics._pipelines import final_step, model_inputs
+from skmixed.model_selection._names import grid_names
 
 # A fit this short checks a prior and compiles its kernels, which workers then find on disk.
 TRIAL = {"n_draws": 20, "n_warmup": 20, "n_chains": 1}
 
 
-def name_priors(priors: Any) -> dict[Any, Any]:
-    """Return the candidates by name."""
+def read_candidates(priors: Any, param: str) -> dict[Any, dict[str, Any]]:
+    """Return each candidate's parameters, by its name."""
+    if param != "grid":
+        return {name: {str(param): prior} for name, prior in _name_priors(priors).items()}
+    try:
+        grid = priors if isinstance(priors, ParameterGrid) else ParameterGrid(priors)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "With param='grid', priors must be a dict of lists, or a list of such dicts, as in "
+            f"{{'prior': [HuangWand(), LKJ()], 'prior__scale': [1, 10]}}. {error}"
+        ) from None
+    order = list(dict.fromkeys(key for each in grid.param_grid for key in each))
+    points = [{key: point[key] for key in order if key in point} for point in grid]
+    if not points:
+        raise ValueError(f"With param='grid', priors must not be empty; got {priors!r}.")
+    return dict(zip(grid_names(points), points, strict=True))
+
+
+def _name_priors(priors: Any) -> dict[Any, Any]:
     if isinstance(priors, Mapping):
         named = dict(priors)
     elif isinstance(priors, Iterable) and not isinstance(priors, str):
@@ -35,20 +54,41 @@ def name_priors(priors: Any) -> dict[Any, Any]:
     return named
 
 
-def with_prior(estimator: Any, param: str, prior: Any) -> Any:
-    """Return an unfitted copy of a model or pipeline, with `param` of its last step set."""
-    copy = step = clone(estimator)
-    while isinstance(step, Pipeline):
-        name, step = step.steps[-1]
-        param = str(param).removeprefix(f"{name}__")
-    own = step.get_params(deep=False)
-    if str(param).partition("__")[0] in own:
-        step.set_params(**{param: clone(prior, safe=False)})
-    elif prior is not None or param != "prior":
-        valid = [name for name in own if name.endswith("prior")]
-        advice = f"Set param to one of {valid}" if valid else "Use a Bayesian estimator"
-        raise ValueError(f"{type(step).__name__} has no parameter {param!r}. {advice}.")
+def with_params(estimator: Any, params: Mapping[str, Any]) -> Any:
+    """Return an unfitted copy of a model or pipeline. A bare name addresses its last step."""
+    copy = clone(estimator)
+    # An object is set before its parts, or it would undo them.
+    for key in sorted(params, key=lambda each: each.count("__")):
+        _set(copy, key, clone(params[key], safe=False))
     return copy
+
+
+def _set(estimator: Any, key: str, value: Any) -> None:
+    head = key.partition("__")[0]
+    if isinstance(estimator, Pipeline):
+        name, last = estimator.steps[-1]
+        if key.startswith(f"{name}__"):
+            _set(last, key.removeprefix(f"{name}__"), value)
+        elif head in estimator.named_steps and head not in final_step(last).get_params(deep=False):
+            estimator.set_params(**{key: value})
+        else:
+            _set(last, key, value)
+    elif head in (own := estimator.get_params(deep=False)):
+        estimator.set_params(**{key: value})
+    elif value is not None or key != "prior":
+        valid = [name for name in own if name.endswith("prior")]
+        advice = "Use a Bayesian estimator"
+        if valid or not head.endswith("prior"):
+            advice = (
+                f"Set param, or a grid's key, to one of {valid + sorted(own.keys() - {*valid})}"
+            )
+        raise ValueError(f"{type(estimator).__name__} has no parameter {key!r}. {advice}.")
+
+
+def seeded(estimator: Any, seed: int) -> Any:
+    """Return an unfitted copy, which takes the seed unless it has its own."""
+    has_own = getattr(final_step(estimator), "random_state", None) is not None
+    return clone(estimator) if has_own else configured(estimator, random_state=seed)
 
 
 def configured(estimator: Any, **settings: Any) -> Any:

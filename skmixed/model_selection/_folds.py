@@ -1,6 +1,5 @@
-"""A search's folds, and the held-out score of one prior on one of them."""
+"""A search's rows, the units that it holds out, and its folds."""
 
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
@@ -11,17 +10,14 @@ import pandas as pd
 from sklearn.base import clone, is_classifier
 from sklearn.model_selection import check_cv
 
-from skmixed._core.protocols import Posterior, view_of
-from skmixed._core.scales import Scale
+from skmixed._core.protocols import view_of
 from skmixed._engine.arrays import Bools, Floats, Ints
 from skmixed._formula.arguments import check_count
 from skmixed._formula.frame import as_frame, as_table, read_weights
 from skmixed._formula.messages import warn
 from skmixed._formula.units import read_levels
-from skmixed.metrics._held_out import log_jacobians, score_rows
 from skmixed.metrics._pipelines import final_step, model_inputs, take_rows
-from skmixed.model_selection._candidates import configured, fit_model
-from skmixed.model_selection._parallel import Notice, recorded_warnings
+from skmixed.model_selection._parallel import recorded_warnings
 from skmixed.model_selection._split import ClusterKFold, assign_folds
 
 
@@ -123,101 +119,11 @@ def _takes_groups(splitter: Any) -> bool:
 
 
 @dataclass(frozen=True)
-class FoldScore:
-    """The held-out log density of some units, and the rows that went into it."""
+class Fold:
+    """One split of the rows. `seed` serves every candidate that has none; `place` names it."""
 
-    units: Ints
-    density: Floats
-    rows: Ints
-    scales: list[Scale]
-    r_hat: float
-    ess_bulk: float
-    fit_time: float
-    notices: list[Notice]
-
-
-def score_fold(
-    estimator: Any,
-    settings: dict[str, Any],
-    data: HeldOutData,
-    split: tuple[Ints, Ints],
-    place: str,
-    jacobian: bool,
-) -> FoldScore:
-    """Fit on the training rows and score the test rows. `place` locates an error for the user."""
-    train, test = split
-    estimator, stage = configured(estimator, **settings), "fitting"
-    try:
-        with recorded_warnings() as notices:
-            began = time.perf_counter()
-            model = fit_model(
-                estimator, *(take_rows(a, train) for a in (data.X, data.y, data.weights))
-            )
-            seconds, stage = time.perf_counter() - began, "scoring"
-            X, y = model_inputs(estimator, take_rows(data.X, test), take_rows(data.y, test))
-            view = view_of(model)
-            held = score_rows(view, X, y, data.by, take_rows(data.weights, test))
-            density, rows, codes = held.density, test[held.rows], np.arange(len(held.rows))
-            if data.by is not None and len(rows):
-                # A transformer may relabel the groups, differently in each fold.
-                codes, labels = read_levels(held.X, data.columns)
-                density = density.loc[labels]
-            units = data.units[rows[np.unique(codes, return_index=True)[1]]]
-            responses = view.scored_responses(held.X, held.y) if len(rows) else []
-            scales = sorted(each.scale(jacobian=jacobian) for each in responses)
-            if jacobian and len(rows):
-                density += np.bincount(codes, held.weights * log_jacobians(view, held.X, held.y))
-        if density.isna().any():
-            raise ValueError("The log density of some held-out rows is NaN.")
-    except Exception as error:
-        note = f"This arose in {stage} {place}; row numbers count within the fold."
-        if stage == "scoring":
-            note += (
-                " If a fold holds out every row of some level of a fixed factor, merge that level "
-                "with another, make the factor a random effect, or choose other folds."
-            )
-        error.add_note(note)
-        raise
-    r_hat, ess = view.convergence() if isinstance(view, Posterior) else (np.nan, np.nan)
-    return FoldScore(
-        units, density.to_numpy(), np.unique(rows), scales, r_hat, ess, seconds, notices
-    )
-
-
-def mismatch(scores: dict[Any, FoldScore]) -> str | None:
-    """Say why the candidates' scores on one fold cannot be compared, if so."""
-    (first, one), *others = scores.items()
-    for name, other in others:
-        if not np.array_equal(one.rows, other.rows):
-            return (
-                f"The model with {name!r} scored other rows than the first, so their totals cannot "
-                "be compared. Drop the rows with missing values first."
-            )
-        pair = one.scales, other.scales
-        if [each[:2] for each in pair[0]] != [each[:2] for each in pair[1]]:
-            ours, theirs = (" and ".join(sorted(map(_describe, scales))) for scales in pair)
-            return (
-                f"The model with {first!r} scores {ours}, and that with {name!r} scores {theirs}, "
-                "which cannot be compared. Every candidate must score the same values of the same "
-                "columns: all as counts, or all as continuous, through left sides that are smooth "
-                "functions of one column each."
-            )
-    return None
-
-
-def _describe(scale: Scale) -> str:
-    return f"the {'probability' if scale.discrete else 'density'} of {scale.name!r}"
-
-
-def pointwise(data: HeldOutData, folds: list[FoldScore]) -> pd.Series:
-    """Total each unit's log density over the folds; rows tested again and again count once."""
-    count = len(data.labels)
-    units, density, rows = (
-        np.concatenate([getattr(fold, name) for fold in folds])
-        for name in ("units", "density", "rows")
-    )
-    tests = np.bincount(data.units[rows], minlength=count)
-    distinct = np.bincount(data.units[np.unique(rows)], minlength=count)
-    scored = tests > 0
-    totals = np.bincount(units, density, count)[scored] * (distinct[scored] / tests[scored])
-    return pd.Series(totals, index=data.labels[scored])
+    data: HeldOutData
+    train: Ints
+    test: Ints
+    seed: int
+    place: str

@@ -1,39 +1,26 @@
 """Ranking priors by the density of held-out groups."""
 
-import contextlib
-import functools
-from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
-from sklearn.base import MetaEstimatorMixin
-from sklearn.utils import get_tags
-from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
-from skmixed._core.base import MAX_R_HAT, Estimator, atomic
+from skmixed._core.base import MAX_R_HAT, atomic
 from skmixed._core.protocols import view_of
 from skmixed._core.report import Report
 from skmixed._formula.arguments import check_flag, check_option, seed_sequence
 from skmixed._formula.messages import listing, warn
 from skmixed.metrics._held_out import check_by, check_has_density
-from skmixed.metrics._pipelines import final_step, model_inputs, model_predictors, transformers
+from skmixed.metrics._pipelines import final_step, transformers
 from skmixed.model_selection import _candidates as candidates
 from skmixed.model_selection import _folds, _parallel
+from skmixed.model_selection._best_model import BestModel
+from skmixed.model_selection._ranking import rank
+from skmixed.model_selection._scoring import score_folds
 from skmixed.model_selection._split import HOLDOUTS
 
 
-def _model_has(method: str) -> Callable[[Any], bool]:
-    def check(search: "PriorSearchCV") -> bool:
-        if not search.refit:
-            raise AttributeError(f"{method} needs a fitted model: set refit=True.")
-        return hasattr(final_step(search.estimator), method)
-
-    return check
-
-
-class PriorSearchCV(MetaEstimatorMixin, Estimator):
+class PriorSearchCV(BestModel):
     """Compare priors by cross-validation, and refit with the best.
 
     A prior on a covariance barely moves point predictions. So the score is the joint log density
@@ -48,9 +35,11 @@ class PriorSearchCV(MetaEstimatorMixin, Estimator):
     estimator : estimator or Pipeline
         A Bayesian skmixed model, or a pipeline that ends in one.
     priors : dict or list
-        ``{name: prior}``, or priors named by their `repr`. None is the model's default.
+        ``{name: prior}``, or priors named by their `repr`. None is the model's default. With
+        ``param="grid"``, a scikit-learn parameter grid or a list of them.
     param : str, default="prior"
-        The parameter of the model, or of a pipeline's last step, that takes each prior.
+        The parameter of the model, or of a pipeline's last step, that takes each prior. "grid"
+        varies several together; a pipeline's earlier steps are reached as ``step__name``.
     cv : int, splitter or iterable of (train, test), default=5
         A number of folds, made as by `ClusterKFold`. A splitter that takes groups, such as
         `LeaveOneGroupOut`, gets the levels of `by`.
@@ -79,7 +68,9 @@ class PriorSearchCV(MetaEstimatorMixin, Estimator):
     best_name_ : str
         The first name in `comparison_`.
     best_prior_ : object
-        That prior, as given.
+        That prior, as given; under a grid, the best candidate's `prior`.
+    best_params_ : dict
+        The best candidate's parameters.
     best_estimator_ : estimator or Pipeline
         The refitted model, if `refit` is true.
     n_splits_ : int
@@ -97,6 +88,8 @@ class PriorSearchCV(MetaEstimatorMixin, Estimator):
     """
 
     _splits_response = True
+    # Searches saved by 0.1.0 lack this.
+    _params: dict[Any, dict[str, Any]] | None = None
 
     def __init__(
         self,
@@ -148,11 +141,8 @@ class PriorSearchCV(MetaEstimatorMixin, Estimator):
         check_flag("refit", self.refit)
         if sample_weight is not None and not has_fit_parameter(model, "sample_weight"):
             raise ValueError(f"{type(model).__name__} takes no sample_weight.")
-        priors = candidates.name_priors(self.priors)
-        models = {
-            name: candidates.with_prior(self.estimator, self.param, prior)
-            for name, prior in priors.items()
-        }
+        self._params = params = candidates.read_candidates(self.priors, self.param)
+        models = {name: candidates.with_params(self.estimator, params[name]) for name in params}
         # A model whose formula is left to the candidates has no response or groups of its own.
         lacks_formula = getattr(model, "formula", "") is None
         template = next(iter(models.values())) if lacks_formula else self.estimator
@@ -162,20 +152,22 @@ class PriorSearchCV(MetaEstimatorMixin, Estimator):
             data = _folds.read_data(template, X, y, sample_weight, self.by)
             splits = _folds.make_splits(data, self.estimator, self.cv, self.holdout, rng)
         # Each fold has one seed for all priors, and the refit has the last.
-        seeds = [
-            {"random_state": candidates.draw_seed(each)}
-            if getattr(model, "random_state", None) is None
-            else {}
-            for each in seed.spawn(len(splits) + 1)
+        seeds = [candidates.draw_seed(each) for each in seed.spawn(len(splits) + 1)]
+        folds = [
+            _folds.Fold(data, *split, seeds[k], f"fold {k + 1} of {len(splits)}")
+            for k, split in enumerate(splits)
         ]
-        scores = self._score(models, data, splits, seeds)
+        scores = score_folds(models, folds, n_jobs=self.n_jobs, verbose=self.verbose, raises=True)
 
-        self.pointwise_, self.comparison_ = _compare(data, scores)
-        self.best_name_ = self.comparison_.index[0]
-        self.best_prior_, self.n_splits_ = priors[self.best_name_], len(splits)
-        fits = [(name, fold.notices) for name, folds in scores.items() for fold in folds]
+        self.pointwise_, self.comparison_ = rank(data, scores)
+        self.best_name_, self.n_splits_ = self.comparison_.index[0], len(folds)
+        if self.param == "grid":
+            self.best_prior_ = getattr(final_step(models[self.best_name_]), "prior", None)
+        else:
+            (self.best_prior_,) = params[self.best_name_].values()
+        fits = [(name, fold.notices) for name, each in scores.items() for fold in each]
         if self.refit:
-            self.best_estimator_ = candidates.configured(models[self.best_name_], **seeds[-1])
+            self.best_estimator_ = candidates.seeded(models[self.best_name_], seeds[-1])
             with _parallel.recorded_warnings() as notices:
                 candidates.fit_model(self.best_estimator_, X, y, data.weights)
             fits.insert(0, (self.best_name_, notices))
@@ -188,40 +180,12 @@ class PriorSearchCV(MetaEstimatorMixin, Estimator):
         _parallel.warn_once(fits)
         return self
 
-    def _score(
-        self,
-        models: dict[Any, Any],
-        data: _folds.HeldOutData,
-        splits: list[Any],
-        seeds: list[dict[str, Any]],
-    ) -> dict[Any, list[_folds.FoldScore]]:
-        shared = candidates.task_settings(_parallel.is_parallel(self.n_jobs))
-
-        def task(
-            name: Any, fold: int, jacobian: bool, **more: Any
-        ) -> Callable[[], _folds.FoldScore]:
-            settings = shared | seeds[fold] | more
-            place = f"fold {fold + 1} of {len(splits)} under the prior {name!r}"
-            arguments = models[name], settings, data, splits[fold], place, jacobian
-            return functools.partial(_folds.score_fold, *arguments)
-
-        def trial(name: Any, jacobian: bool) -> _folds.FoldScore:
-            with contextlib.suppress(Exception):
-                return task(name, 0, jacobian, **candidates.TRIAL)()
-            # Only a full fit can tell a bad prior from too short a run.
-            return task(name, 0, jacobian)()
-
-        # Candidates with one left side are compared on its scale, which needs no Jacobian.
-        jacobian = _folds.mismatch({name: trial(name, False) for name in models}) is not None
-        if jacobian and (reason := _folds.mismatch({name: trial(name, True) for name in models})):
-            raise ValueError(reason)
-        tasks = [task(name, fold, jacobian) for name in models for fold in range(len(splits))]
-        results = iter(_parallel.run_tasks(tasks, self.n_jobs, self.verbose, "fit"))
-        scores = {name: [next(results) for _ in splits] for name in models}
-        for fold in range(len(splits)):
-            if reason := _folds.mismatch({name: scores[name][fold] for name in models}):
-                raise ValueError(reason)
-        return scores
+    @property
+    def best_params_(self) -> dict[str, Any]:
+        """The best candidate's parameters, named as in `param` or the grid."""
+        if self._params is None:
+            return {self._fitted_with["param"]: self.best_prior_}
+        return dict(self._params[self.best_name_])
 
     def verdict(self) -> str:
         """Say in words whether the best prior can be told from the others.
@@ -257,100 +221,3 @@ class PriorSearchCV(MetaEstimatorMixin, Estimator):
         facts["Varied"] = given["param"]
         facts["Folds"] = folds + f" ({units.name})" * (units.name is not None)
         return Report(type(self).__name__, facts, self.comparison_, [self.verdict()])
-
-    def _predictive(self, method: str, X: Any, *args: Any, **kwargs: Any) -> Any:
-        check_is_fitted(self, "best_estimator_")
-        X = model_predictors(self.best_estimator_, X, self._withheld)
-        return getattr(final_step(self.best_estimator_), method)(X, *args, **kwargs)
-
-    def _evaluative(self, method: str, X: Any, y: Any, *args: Any, **kwargs: Any) -> Any:
-        check_is_fitted(self, "best_estimator_")
-        if y is None:
-            X, y = model_inputs(self.best_estimator_, X, y)
-        else:
-            X = model_predictors(self.best_estimator_, X, self._withheld)
-        return getattr(final_step(self.best_estimator_), method)(X, y, *args, **kwargs)
-
-    @available_if(_model_has("predict"))
-    def predict(self, X: Any, *args: Any, **kwargs: Any) -> Any:
-        """Call the best model's `predict`. As in a pipeline, only `X` is transformed."""
-        return self._predictive("predict", X, *args, **kwargs)
-
-    @available_if(_model_has("predict_proba"))
-    def predict_proba(self, X: Any, *args: Any, **kwargs: Any) -> Any:
-        """Call the best model's `predict_proba`."""
-        return self._predictive("predict_proba", X, *args, **kwargs)
-
-    @available_if(_model_has("predict_interval"))
-    def predict_interval(self, X: Any, *args: Any, **kwargs: Any) -> Any:
-        """Call the best model's `predict_interval`."""
-        return self._predictive("predict_interval", X, *args, **kwargs)
-
-    @available_if(_model_has("sample_y"))
-    def sample_y(self, X: Any, *args: Any, **kwargs: Any) -> Any:
-        """Call the best model's `sample_y`."""
-        return self._predictive("sample_y", X, *args, **kwargs)
-
-    @available_if(_model_has("log_predictive_density"))
-    def log_predictive_density(self, X: Any, y: Any = None, *args: Any, **kwargs: Any) -> Any:
-        """Call the best model's `log_predictive_density`."""
-        return self._evaluative("log_predictive_density", X, y, *args, **kwargs)
-
-    @available_if(_model_has("score"))
-    def score(
-        self, X: Any, y: Any = None, *args: Any, sample_weight: Any = None, **kwargs: Any
-    ) -> Any:
-        """Call the best model's `score`, which is R^2 or accuracy and not the search's score."""
-        # Metadata routing passes only the arguments that the signature names.
-        kwargs |= {} if sample_weight is None else {"sample_weight": sample_weight}
-        return self._evaluative("score", X, y, *args, **kwargs)
-
-    @available_if(_model_has("summary"))
-    def summary(self, *args: Any, **kwargs: Any) -> pd.DataFrame:
-        """Call the best model's `summary`."""
-        check_is_fitted(self, "best_estimator_")
-        return final_step(self.best_estimator_).summary(*args, **kwargs)
-
-    @property
-    def classes_(self) -> Any:
-        """The best classifier's classes."""
-        return self.best_estimator_.classes_
-
-    @property
-    def n_features_in_(self) -> int:
-        """The number of columns that the best estimator was fitted to."""
-        return self.best_estimator_.n_features_in_
-
-    def __sklearn_tags__(self) -> Any:
-        tags, inner = super().__sklearn_tags__(), get_tags(final_step(self.estimator))
-        for name in ("estimator_type", "classifier_tags", "regressor_tags", "target_tags"):
-            setattr(tags, name, getattr(inner, name))
-        return tags
-
-
-def _compare(
-    data: _folds.HeldOutData, scores: dict[Any, list[_folds.FoldScore]]
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return the log densities by unit and prior, and the ranking."""
-    columns = [_folds.pointwise(data, folds) for folds in scores.values()]
-    values = np.column_stack(columns)
-    if len(values) < 2:
-        raise ValueError(
-            f"Standard errors need at least two held-out units, and {len(values)} could be scored. "
-            "Use more folds, or a finer column as by."
-        )
-    elpd = values.sum(axis=0)
-    order = np.argsort(-elpd, kind="stable")
-    with np.errstate(invalid="ignore"):
-        differences = values - values[:, order[:1]]
-        table = {
-            "elpd": elpd,
-            "se": np.sqrt(len(values) * values.var(axis=0, ddof=1)),
-            "elpd_diff": elpd - elpd[order[0]],
-            "se_diff": np.sqrt(len(values) * differences.var(axis=0, ddof=1)),
-        }
-    for column, over_folds in (("r_hat", np.max), ("ess_bulk", np.min), ("fit_time", np.mean)):
-        table[column] = [over_folds([getattr(f, column) for f in each]) for each in scores.values()]
-    names = pd.Index(list(scores), name="prior", tupleize_cols=False)
-    by_unit = pd.DataFrame(values, columns[0].index, names)
-    return by_unit.iloc[:, order], pd.DataFrame(table, names).iloc[order]

@@ -94,8 +94,8 @@ def prior_study(
         raise ValueError("interval='hdi' needs posterior draws: use a Bayesian estimator.")
     true = _read_truth(truth)
     models = {
-        name: candidates.with_prior(estimator, param, prior)
-        for name, prior in candidates.name_priors(priors).items()
+        name: candidates.with_params(estimator, params)
+        for name, params in candidates.read_candidates(priors, param).items()
     }
     settings = candidates.task_settings(_parallel.is_parallel(n_jobs))
     study = _Study(models, settings, simulate, list(true.index), level, interval)

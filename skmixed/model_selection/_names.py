@@ -1,0 +1,67 @@
+"""Short names for the points of a parameter grid."""
+
+import inspect
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+
+def grid_names(points: Sequence[Mapping[str, Any]]) -> list[str]:
+    """Name each point by what sets it apart, as in ``"LKJ(), scale=10"``."""
+    texts = [{key: brief(value) for key, value in point.items()} for point in points]
+    keys = list(dict.fromkeys(key for text in texts for key in text))
+    varied = [key for key in keys if len({text.get(key) for text in texts}) > 1] or keys
+    short = short_keys(varied)
+    names, seen = [], Counter[str]()
+    for point, text in zip(points, texts, strict=True):
+        parts = [
+            text[key] if _speaks(short[key], point[key]) else f"{short[key]}={text[key]}"
+            for key in varied
+            if key in point
+        ]
+        name = ", ".join(parts) or "as given"
+        seen[name] += 1
+        names.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
+    return names
+
+
+def short_keys(keys: Sequence[str]) -> dict[str, str]:
+    """Return the shortest end of each ``a__b__c`` that no other key shares."""
+
+    def shortest(key: str) -> str:
+        parts = key.split("__")
+        ends = ("__".join(parts[-count:]) for count in range(1, len(parts)))
+        unique = (e for e in ends if sum(f"__{k}".endswith(f"__{e}") for k in keys) == 1)
+        return next(unique, key)
+
+    return {key: shortest(key) for key in keys}
+
+
+def _speaks(key: str, value: Any) -> bool:
+    """Say whether a value is understood without its parameter's name."""
+    return key in ("prior", "formula") and value is not None
+
+
+def brief(value: Any) -> str:
+    """Write a value with few digits, and a prior without the arguments left at their defaults."""
+    if isinstance(value, str):
+        return " ".join(value.split())
+    if isinstance(value, float | np.floating):
+        return f"{value:g}" if value.is_integer() else f"{float(f'{value:.4g}'):g}"
+    if isinstance(value, np.ndarray | np.generic):
+        return brief(value.tolist())
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(brief, value))}]"
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key}: {brief(each)}" for key, each in value.items()) + "}"
+    if hasattr(value, "get_params") and not isinstance(value, type):
+        defaults = inspect.signature(type(value)).parameters
+        given = [
+            f"{key}={brief(each)}"
+            for key, each in value.get_params(deep=False).items()
+            if key not in defaults or brief(each) != brief(defaults[key].default)
+        ]
+        return f"{type(value).__name__}({', '.join(given)})"
+    return getattr(value, "__name__", None) or " ".join(repr(value).split())
