@@ -34,6 +34,15 @@ def log_likelihood(view: Posterior, X: Any, y: Any, by: Any) -> tuple[Floats, pd
     return values, units, by is None or (by == "auto" and not view.has_groups())
 
 
+def log_prior(view: Posterior, X: Any, y: Any) -> dict[str, Floats]:
+    """Return the top-level priors' log densities, in sds and correlations, for power-scaling.
+
+    A power of a density depends on its measure: one that is flat in an sd is steep in its square.
+    """
+    parts, jacobians = view.log_prior_parts(X, y), view.log_jacobians()
+    return {name: values + jacobians.get(name, 0.0) for name, values in parts.items()}
+
+
 def data_tree(view: Posterior, X: Any, y: Any, by: Any, random_state: Any) -> Any:
     """Return the posterior and, given the training data, the groups that depend on them."""
     xarray = require("xarray", "arviz", "to_arviz")
@@ -64,7 +73,7 @@ def data_tree(view: Posterior, X: Any, y: Any, by: Any, random_state: Any) -> An
         groups["log_likelihood"] = dataset({name: values}, {name: axis})
 
         at = spaced(n_draws, values.shape[1])
-        draws, parts = draws[:, at], view.log_prior_parts(X, y)
+        draws, parts = draws[:, at], log_prior(view, X, y)
         aligned = (each[:, at] if each.shape[1] == n_draws else each for each in parts.values())
         groups["log_prior"] = dataset(dict(zip(parts, aligned, strict=True)), {})
 

@@ -116,6 +116,9 @@ class Posterior(Predictive, Protocol):
     def log_prior_parts(self, X: Any, y: Any) -> dict[str, Floats]:
         """Return {name: (chains, draws)}, at the log-likelihood's draws or at all of them."""
 
+    def log_jacobians(self) -> dict[str, Floats]:
+        """Return what makes those densities of covariances ones of sds and correlations."""
+
 
 class PriorSource(NamedTuple):
     """The prior of a summary row's block, and the row's place in that block.

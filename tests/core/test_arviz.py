@@ -109,10 +109,12 @@ def test_groups_hold_the_same_draws_as_the_posterior():
         posterior["Days"], model.draws_["Days"].unstack()[posterior["draw"].to_numpy()]
     )
     sigma = posterior["sd(residual)"].to_numpy().ravel()
+    # These are densities of sds and correlations.
+    psi = covariances(posterior)
     expected = {
-        "prior": stats.invwishart(4, scale).logpdf(covariances(posterior)),
+        "prior": stats.invwishart(4, scale).logpdf(psi) + np.log(psi[0, 0] * psi[1, 1]),
         "coef_prior": sum(stats.norm(0, 300).logpdf(posterior[n]) for n in ("Intercept", "Days")),
-        "dispersion_prior": stats.invgamma(2, scale=500).logpdf(sigma**2),
+        "dispersion_prior": stats.invgamma(2, scale=500).logpdf(sigma**2) + np.log(sigma),
     }
     for name, values in expected.items():
         assert np.ptp(found[name].to_numpy().ravel() - values.ravel()) < 1e-7
@@ -155,8 +157,9 @@ def test_a_users_prior_on_independent_blocks():
     data = load_sleepstudy()
     model = BayesianMixedRegressor("Reaction ~ Days + (Days || Subject)", prior=Trace(), n_draws=20)
     tree = fit_briefly(model.set_params(n_warmup=20, random_state=0), data).to_arviz(data)
-    variances = sum(tree["posterior"][f"sd({term}|Subject)"] ** 2 for term in ("Intercept", "Days"))
-    np.testing.assert_allclose(tree["log_prior"]["prior"], -0.01 * variances)
+    sds = [tree["posterior"][f"sd({term}|Subject)"] for term in ("Intercept", "Days")]
+    expected = sum(np.log(sd) - 0.01 * sd**2 for sd in sds)
+    np.testing.assert_allclose(tree["log_prior"]["prior"], expected)
 
 
 def test_names_that_a_tree_cannot_hold():

@@ -79,6 +79,11 @@ class DomainView(BlockPriors):
         values = domains_priors.log_prior(self.model.prior_, self.model._columns, draws)
         return {"priors": values.reshape(self.n_chains(), -1)}
 
+    def log_jacobians(self) -> dict[str, Floats]:
+        draws = self.model._spaced_draws(self._pointwise_draws())
+        variances = draws[:, self.model._columns.n_coefficients :]
+        return {"priors": np.log(variances).sum(axis=1).reshape(self.n_chains(), -1) / 2}
+
     def prior_sources(self) -> dict[str, PriorSource]:
         priors = self.model.prior_["prior"] | self.model.prior_["variance_prior"]
         return {k: PriorSource(p, 1, (0,), k.startswith("var_residual")) for k, p in priors.items()}

@@ -98,6 +98,12 @@ class SplineView(Posterior):
     def log_prior_parts(self, X: Any, y: Any) -> dict[str, Floats]:
         return {"priors": self.model._log_priors.reshape(self.n_chains(), -1)}
 
+    def log_jacobians(self) -> dict[str, Floats]:
+        draws = self.model._posterior.draws.take(self.model._posterior.kept)
+        components = np.log(np.linalg.norm(draws.roots, axis=-1)).sum(axis=(1, 2))
+        total = len(self.spec.parts) * components + np.log(draws.sds).sum(axis=(1, 2))
+        return {"priors": total.reshape(self.n_chains(), -1)}
+
     def effect_bounds(self, factor: str, tail: float) -> Floats:
         se = np.column_stack([each["se"] for each in self.model.latent_.values()])
         reach = special.ndtri([tail, 1 - tail])[:, None, None]

@@ -165,6 +165,16 @@ class SampledView(MixedView, BlockPriors):
         parts = log_prior_parts(spec, self.model.prior_, parameters, rows)
         return {name: values.reshape(fit.n_chains, -1) for name, values in parts.items()}
 
+    def log_jacobians(self) -> dict[str, Floats]:
+        parameters = origins.as_in_prior(self.fit.parameters, self.model._centring)
+        total = np.zeros(len(parameters.coef))
+        for factor, root in zip(self.spec.factors, parameters.roots, strict=True):
+            for block in factor.prior_slices:
+                sds = np.linalg.norm(root[:, block], axis=2)
+                total += sds.shape[1] * np.log(sds).sum(axis=1)
+        parts = {"prior": total, "dispersion_prior": np.log(parameters.dispersion).sum(axis=1) / 2}
+        return {name: values.reshape(self.fit.n_chains, -1) for name, values in parts.items()}
+
     def replicates(self, X: Any, random_state: Any = None) -> Floats:
         rng = np.random.default_rng(seed_sequence(random_state))
         rows, _ = self.model._rows(X, needs="size")
