@@ -6,14 +6,14 @@ because a small fit would otherwise spend most of its time on them.
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from skmixed._engine.arrays import Floats
+from skmixed._engine.arrays import Bools, Floats
 from skmixed._formula.aliasing import NullSpace, independent_columns, null_space
 from skmixed._formula.booleans import warn_of_booleans
 from skmixed._formula.expressions import Evaluator
@@ -137,11 +137,14 @@ def learn_terms(
     what: str = "the fixed effects",
     most_columns: tuple[int, str] | None = None,
     diagonal: bool = False,
+    shrunken: Callable[[list[str], list[str], Floats], Bools] | None = None,
 ) -> tuple[TermsSpec, Floats]:
     """Learn levels, transforms and aliased columns from complete rows; also return their matrix.
 
     `weights` are positive frequencies. `what` names the design in messages, and `most_columns` is
     a lower limit on its width, with the advice to give past it. `diagonal` is for `||`.
+    Given the columns' names, terms and values, `shrunken` marks those that a prior identifies. They
+    are kept whatever they repeat, and no other column is judged against them.
     """
     table = as_table(frame)
     terms = terms_of(rhs, table)
@@ -177,23 +180,30 @@ def learn_terms(
     _check_columns(names, matrix, what)
     warn_of_booleans(terms, dict(zip(nodes, values, strict=True)), table, matrix, what, diagonal)
 
-    keep = independent_columns(matrix) if drop_aliased else np.ones(len(names), bool)
+    judged = np.full(len(names), drop_aliased)
+    if shrunken is not None:
+        judged &= ~shrunken(names, owners, matrix)
+    keep, own = ~judged, matrix if judged.all() else matrix[:, judged]
+    keep[judged] = independent_columns(own)
     spread, space = np.zeros(len(names)), None
     if not keep.all():
         spread = _spreads(inputs, arrays, products, matrix)
         if any(len(products[j]) > 1 and spread[j] for j in np.flatnonzero(~keep)):
-            keep = independent_columns(matrix, spread)
+            keep[judged] = independent_columns(own, spread[judged])
     dropped = [name for name, kept in zip(names, keep, strict=True) if not kept]
     lost = [products[j] for j in np.flatnonzero(~keep)]
     if dropped:
-        if len(names) > n_obs and keep.sum() >= n_obs:
-            raise too_few_rows(n_obs, len(names), what)
+        if judged.sum() > n_obs and keep[judged].sum() >= n_obs:
+            raise too_few_rows(n_obs, judged.sum(), what)
         aliased = matrix[:, ~keep]
         # Closing the gaps in place spares a copy of the design.
         for new, old in enumerate(np.flatnonzero(keep).tolist()):
             matrix[:, new] = matrix[:, old]
-        matrix = matrix[:, : keep.sum()]
-        space = null_space(matrix, aliased, spread[~keep])
+        matrix, judged = matrix[:, : keep.sum()], judged[keep]
+        space = null_space(matrix if judged.all() else matrix[:, judged], aliased, spread[~keep])
+        if not judged.all():
+            spread_out = np.eye(len(judged))[:, judged]
+            space = NullSpace(spread_out @ space.ties, space.slack, spread_out @ space.whitener)
         warn(
             f"Dropped {len(dropped)} aliased column(s) from {what}: {listing(dropped, 10)}. Each "
             "is constant, an empty cell of an interaction, or a combination of earlier columns."
@@ -225,6 +235,8 @@ def too_few_rows(n_obs: float, n_columns: int, what: str) -> ValueError:
     return ValueError(
         f"Too few rows: {n_obs:g} sample(s) for the {n_columns} column(s) of {what}, which fit "
         "them exactly. Use fewer terms or more rows. Any sample_weight counts as frequencies."
+        + " A Bayesian mixed model takes more columns than rows under coef_prior=Horseshoe(), "
+        "Ridge() or R2D2()." * what.startswith("the fixed effects")
     )
 
 

@@ -147,8 +147,7 @@ class Prior:
         if unused:
             warnings.warn(
                 f"{self!r} is fitted as a plain {base.__name__}, so its {', '.join(unused)} has no "
-                "effect. A prior on a covariance or a dispersion can define logpdf to change its "
-                "density; one on coefficients must be normal or flat.",
+                "effect. Define logpdf to change its density.",
                 stacklevel=2,
             )
 

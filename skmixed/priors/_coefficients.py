@@ -1,23 +1,173 @@
 """Priors on fixed-effect coefficients."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import stats
 
 from skmixed._engine.arrays import Floats
-from skmixed.priors._base import Prior
+from skmixed._engine.scale_mixtures import LogScale, ScaleMixture
+from skmixed.priors._base import Prior, _show
 
 
-class Flat(Prior):
+class CoefficientPrior(Prior):
+    """The base class of priors on coefficients.
+
+    A subclass needs only `logpdf`, in plain Python. If its constructor stores each argument under
+    the argument's name, it also gets `get_params`, `set_params`, equality and a `repr`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> class Laplace(CoefficientPrior):
+    ...     def __init__(self, scale=1.0):
+    ...         self.scale = scale
+    ...     def logpdf(self, values):
+    ...         return -np.abs(values) / self.scale - np.log(2 * self.scale)
+    """
+
+    def logpdf(self, values: Any) -> Any:
+        """Return the log density of the coefficients that this prior is given.
+
+        Parameters
+        ----------
+        values : ndarray of shape (k,)
+            The coefficients in the data's units, in the summary's order.
+
+        Returns
+        -------
+        float or ndarray of shape (k,)
+            The joint log density, or one for each coefficient, which are added up. It may omit a
+            constant, and is minus infinity outside the support.
+        """
+        raise NotImplementedError(f"{type(self).__name__} does not define logpdf(self, values).")
+
+    def rvs(self, size: Any = None, random_state: Any = None) -> Floats:
+        """Draw coefficients. Fitting a model does not need this method.
+
+        Parameters
+        ----------
+        size : int or tuple of int, optional
+            The shape of the result. Its last axis runs over the coefficients.
+        random_state : int, Generator or RandomState, optional
+            The source of randomness.
+
+        Returns
+        -------
+        ndarray
+            The draws.
+        """
+        raise NotImplementedError(f"{type(self).__name__} does not define rvs.")
+
+    def _has_own_density(self) -> bool:
+        """Say whether the user has defined `logpdf`, which then is all that a fit uses."""
+        base = next(c for c in type(self).__mro__ if c.__module__.startswith("skmixed.priors"))
+        return "logpdf" in vars(self) or self._overrides("logpdf", base)
+
+    def _checked_logpdf(self, values: Floats) -> float:
+        """Return the sum of what `logpdf` gives, one by one if it cannot take a vector."""
+        with np.errstate(all="ignore"):
+            try:
+                result = np.asarray(self.logpdf(values.copy()))
+            except (TypeError, ValueError) as error:
+                try:
+                    result = np.array([self.logpdf(value) for value in values])
+                except (TypeError, ValueError, IndexError):
+                    raise error from None
+        if result.size in (1, len(values)) and result.dtype.kind in "iuf":
+            total = float(result.sum())
+            if total < math.inf:
+                return total
+        raise ValueError(
+            f"{type(self).__name__}.logpdf returned {_show(result)} for the coefficients "
+            f"{_show(values)}. It must return one number, or one for each: -inf outside the "
+            "prior's support, and never NaN or +inf."
+        )
+
+
+class Flat(CoefficientPrior):
     """The improper uniform prior on coefficients, and the default for a linear model."""
 
     def __init__(self) -> None:
         pass
 
 
-class Normal(Prior):
+class LocationScale(CoefficientPrior):
+    """Independent priors of one shape, each with a `loc` and a `scale`."""
+
+    loc: Any
+    scale: Any
+
+    def _distribution(self) -> Callable[..., Any]:
+        """Return what makes SciPy's distribution from a loc and a scale."""
+        raise NotImplementedError
+
+    def _frozen(self) -> Any:
+        scale = self._numbers("scale", ("auto",))
+        self._check_scale(scale)
+        return self._distribution()(self._numbers("loc"), scale)
+
+    def logpdf(self, values: Any) -> Any:
+        """Return the normalised log density of each coefficient.
+
+        Parameters
+        ----------
+        values : array-like
+            Coefficients in the data's units.
+
+        Returns
+        -------
+        ndarray
+            One log density for each value.
+        """
+        return self._frozen().logpdf(values)
+
+    def rvs(self, size: Any = None, random_state: Any = None) -> Floats:
+        """Draw coefficients.
+
+        Parameters
+        ----------
+        size : int or tuple of int, optional
+            The shape of the result. Its last axis runs over the coefficients.
+        random_state : int, Generator or RandomState, optional
+            The source of randomness.
+
+        Returns
+        -------
+        ndarray
+            The draws.
+        """
+        return self._frozen().rvs(size=size, random_state=random_state)
+
+    def _check_scale(self, scale: Floats) -> None:
+        if (scale <= 0).any():
+            kind = "is a standard deviation and " * isinstance(self, Normal)
+            raise ValueError(f"In {self!r}, scale {kind}must be positive.")
+
+    def _moments(self, names: Sequence[str], auto: ArrayLike) -> tuple[Floats, Floats]:
+        """Return the loc and scale of each named coefficient, with `auto` for "auto"."""
+        is_auto = self._is("scale", "auto")
+        own = self._in_order("loc", names)._in_order("scale", names)
+        loc = own._numbers("loc")
+        scale = np.asarray(auto, float) if is_auto else own._numbers("scale", ("auto",))
+        for name, value in (("loc", loc), ("scale", scale)):
+            if value.shape not in ((), (len(names),)):
+                raise ValueError(
+                    f"In {self!r}, {name} must be one number, or {len(names)}: one for each of "
+                    f"{list(names)}."
+                )
+        self._check_scale(scale)
+        return np.full(len(names), loc), np.full(len(names), scale)
+
+    def _at(self, loc: float, scale: float) -> "LocationScale":
+        """Return the built-in prior of this shape for one coefficient."""
+        raise NotImplementedError
+
+
+class Normal(LocationScale):
     """Independent normal priors on coefficients, and the default for other models.
 
     Parameters
@@ -35,80 +185,38 @@ class Normal(Prior):
         self.loc = loc
         self.scale = scale
 
-    def _moments(self, names: Sequence[str], auto: ArrayLike) -> tuple[Floats, Floats]:
-        """Return the mean and sd of each named coefficient, with `auto` for "auto"."""
-        is_auto = self._is("scale", "auto")
-        own = self._in_order("loc", names)._in_order("scale", names)
-        loc = own._numbers("loc")
-        scale = np.asarray(auto, float) if is_auto else own._numbers("scale", ("auto",))
-        for name, value in (("loc", loc), ("scale", scale)):
-            if value.shape not in ((), (len(names),)):
-                raise ValueError(
-                    f"In {self!r}, {name} must be one number, or {len(names)}: one for each of "
-                    f"{list(names)}."
-                )
-        if (scale <= 0).any():
-            raise ValueError(f"In {self!r}, scale is a standard deviation and must be positive.")
-        return np.full(len(names), loc), np.full(len(names), scale)
+    def _distribution(self) -> Callable[..., Any]:
+        return stats.norm
+
+    def _at(self, loc: float, scale: float) -> "Normal":
+        return Normal(loc, scale)
 
 
-def _check_subclass(prior: Prior) -> None:
-    if hasattr(prior, "logpdf"):
-        raise ValueError(
-            f"coef_prior={prior!r} defines logpdf, which cannot be used: the samplers rely on "
-            "coefficients' priors being exactly normal or flat. Use Normal(loc, scale) or Flat(). "
-            "Only priors on covariances and dispersions may have a density of their own."
-        )
-    prior._warn_of_unused()
+class StudentT(LocationScale):
+    """Independent Student-t priors on coefficients, whose tails give way to strong data.
 
-
-def columns_by_key(
-    names: Sequence[str], terms: Mapping[str, Sequence[int]]
-) -> dict[str, list[int]]:
-    """Return the columns that each term or name stands for. A later key overrides an earlier."""
-    own = {name: list(terms.get(name, [j])) for j, name in enumerate(names)}
-    return {term: list(columns) for term, columns in terms.items() if term not in own} | own
-
-
-def coefficient_moments(
-    prior: Any,
-    names: Sequence[str],
-    terms: Mapping[str, Sequence[int]],
-    auto: ArrayLike,
-    default: Any,
-) -> tuple[Floats, Floats, Floats]:
-    """Return each coefficient's prior mean, its sd (infinite if flat), and whether that was "auto".
-
-    `prior` is None, a prior, or a dict keyed by `terms` or `names`, in which a coefficient's own
-    entry overrides its term's. `default`, one prior or one for each coefficient, covers the rest.
+    Parameters
+    ----------
+    df : float, default=3
+        The degrees of freedom. 1 gives the Cauchy distribution.
+    loc : float or array-like, default=0
+        The centres, as for `Normal`.
+    scale : "auto", float or array-like, default="auto"
+        The scales, as for `Normal`.
     """
-    count = len(names)
-    auto = np.full(count, auto, dtype=float)
-    defaults = default if isinstance(default, list) else [default] * count
-    parts: list[tuple[Any, list[int]]] = [(each, [j]) for j, each in enumerate(defaults)]
-    if isinstance(prior, Mapping):
-        known = columns_by_key(names, terms)
-        for key in prior:
-            if key not in known:
-                raise ValueError(
-                    f"coef_prior names {key!r}, which is no fixed term or coefficient of this "
-                    f"model. Valid keys: {list(known)}."
-                )
-        parts += [(prior[key], known[key]) for key in known if prior.get(key) is not None]
-    elif prior is not None:
-        parts = [(prior, list(range(count)))]
-    loc, scale, is_auto = np.zeros(count), np.full(count, np.inf), np.zeros(count, bool)
-    for each, columns in parts:
-        if isinstance(each, Normal | Flat) and type(each) not in (Normal, Flat):
-            _check_subclass(each)
-        if isinstance(each, Normal):
-            loc[columns], scale[columns] = each._moments([names[j] for j in columns], auto[columns])
-        elif isinstance(each, Flat):
-            loc[columns], scale[columns] = 0.0, np.inf
-        else:
-            raise ValueError(
-                "coef_prior must be Flat() or Normal(loc, scale) from skmixed.priors, or a dict "
-                f"of them by term; got {each!r}."
-            )
-        is_auto[columns] = isinstance(each, Normal) and each._is("scale", "auto")
-    return loc, scale, is_auto
+
+    def __init__(self, df: float = 3, loc: Any = 0, scale: Any = "auto") -> None:
+        self.df = df
+        self.loc = loc
+        self.scale = scale
+
+    def _distribution(self) -> Callable[..., Any]:
+        return lambda loc, scale: stats.t(self._positive("df"), loc, scale)
+
+    def _at(self, loc: float, scale: float) -> "StudentT":
+        self._positive("df")
+        return StudentT(self.df, loc, scale)
+
+    def _mixture(self) -> ScaleMixture:
+        """Return the prior of one coefficient, less its loc and over its scale."""
+        return ScaleMixture(1, local=LogScale.of_student(self._positive("df"), 1.0))

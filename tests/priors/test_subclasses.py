@@ -27,9 +27,9 @@ def spline(**priors):
     return model.fit(measurement_error_cases.simulate())
 
 
-@pytest.mark.parametrize("fit", [mixed, domains, spline])
+@pytest.mark.parametrize("fit", [domains, spline])
 @pytest.mark.parametrize("base", [Normal, Flat])
-def test_a_density_on_coefficients_is_refused(fit, base):
+def test_a_density_on_coefficients_is_refused_where_they_must_be_normal(fit, base):
     class Laplace(base):
         def logpdf(self, value):
             return -abs(value)

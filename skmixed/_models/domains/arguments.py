@@ -8,7 +8,7 @@ import numpy as np
 
 from skmixed._engine.arrays import Floats, Ints
 from skmixed._formula.messages import listing, nearest
-from skmixed.priors._coefficients import columns_by_key
+from skmixed.priors._assignment import columns_by_key
 
 _EFFECTS = ("common", "domain", "outcome", "shrunk")
 

@@ -15,10 +15,14 @@ from skmixed._models.domains.engine.chain import DomainPriors
 from skmixed._models.domains.engine.layout import ParameterLayout
 from skmixed._models.domains.results import DomainColumns, variance_labels
 from skmixed.priors import CovariancePrior, Flat, HuangWand, InverseGamma, Normal
+from skmixed.priors._assignment import coefficient_moments
 from skmixed.priors._base import BlockScale, Prior, prior_table, resolve_block
-from skmixed.priors._coefficients import coefficient_moments
 
 # All on the standardised scale.
+_WHY_NORMAL = (
+    "In the domain model a predictor's coefficients are normal within a hierarchy, which learns "
+    "their shrinkage. Use Normal() or Flat(), with covariate_effects='shrunk' to shrink them."
+)
 _COEFFICIENT_SD = 10.0
 _WEAK_SD = 2.5
 # The default on the person variances would hold up a residual variance below this.
@@ -107,8 +111,8 @@ def resolve_domain_priors(
         own[name] = [label for label, each in described[name].items() if each != default]
     each = [*described["prior"].values(), *described["variance_prior"].values()]
 
-    loc, sd, _ = coefficient_moments(
-        coef_prior, spec.predictors, spec.terms.terms, _COEFFICIENT_SD, Normal()
+    loc, sd = coefficient_moments(
+        coef_prior, spec.predictors, spec.terms.terms, _COEFFICIENT_SD, _WHY_NORMAL
     )
     described["coef_prior"] = {
         name: Normal(loc[k], sd[k]) if np.isfinite(sd[k]) else Flat()

@@ -15,8 +15,8 @@ from skmixed._formula.messages import listing
 from skmixed._models.measurement_error.design.spec import CHEAP, GOLD, SplineSpec
 from skmixed._models.measurement_error.engine.model import Measures, SplineDraws, SplinePriors
 from skmixed.priors import Flat, InverseGamma, InverseWishart, Jeffreys, Normal
+from skmixed.priors._assignment import coefficient_moments
 from skmixed.priors._base import BlockScale, prior_table, resolve_block
-from skmixed.priors._coefficients import coefficient_moments
 
 _DIRECTIONS = {"increasing": 1, "decreasing": -1, None: 0}
 _FIXED_SD, _SLOPE_SD = 5.0, 2.0
@@ -90,7 +90,8 @@ def _coefficients(
                 terms.setdefault(spelling, []).extend(len(names) + j for j in columns)
         names += [f"{part.names[CHEAP]}~{name}" for name in [*own, slope]]
         auto += [_FIXED_SD] * len(own) + [_SLOPE_SD]
-    loc, scale, _ = coefficient_moments(prior, names, terms, auto, Normal())
+    why = "The spline model integrates its coefficients out to choose the knots, so use Normal()."
+    loc, scale = coefficient_moments(prior, names, terms, auto, why)
     for name, sd, weak in zip(names, scale, auto, strict=True):
         if weak == _SLOPE_SD and has_knots and sd == np.inf:
             raise ValueError(

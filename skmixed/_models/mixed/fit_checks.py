@@ -9,10 +9,13 @@ from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed._models.mixed.engine.likelihood import degeneracy
 from skmixed._models.mixed.engine.likelihood.fit import CONVERGED
 from skmixed._models.mixed.engine.likelihood.linear import RESIDUAL_FLOOR
-from skmixed._models.mixed.engine.likelihood.mode import CoefPrior, fit_fixed
+from skmixed._models.mixed.engine.likelihood.mode import fit_fixed
 from skmixed._models.mixed.engine.likelihood.search import Estimate
 from skmixed._models.mixed.engine.problem import Problem
+from skmixed._models.mixed.engine.sampling.posterior import standardise_prior
 from skmixed._models.mixed.engine.standardise import Standardised, is_linear
+from skmixed._models.mixed.priors.resolve import ResolvedPriors
+from skmixed._models.mixed.priors.scales import PlainFit
 
 
 def check_absorbed_terms(spec: DesignSpec, problem: Problem, *, reml: bool) -> None:
@@ -30,17 +33,27 @@ def check_absorbed_terms(spec: DesignSpec, problem: Problem, *, reml: bool) -> N
             warn(message)
 
 
-def refuse_separation(
-    spec: DesignSpec, problem: Problem, scaled: Standardised, prior: CoefPrior, pinned: Floats
-) -> None:
-    """Refuse a flat prior along a direction in which the likelihood never falls."""
-    mode = fit_fixed(scaled.problem, prior)[0]
-    runaway = degeneracy.runaway_direction(scaled.problem, mode, pinned @ scaled.coef_map)
-    if runaway is not None:
-        raise ValueError(
-            f"{_separation(spec, problem, scaled.coef_map @ runaway)}, so a flat prior there gives "
-            "an improper posterior. Leave coef_prior=None, or use Normal()."
-        )
+def check_flat_coefficients(spec: DesignSpec, plain: PlainFit, priors: ResolvedPriors) -> None:
+    """Refuse a flat prior along a direction in which the likelihood never falls.
+
+    Where every prior is flat, also warn of terms that are both fixed and random.
+    """
+    joint, problem, scaled = priors.coefficients, plain.problem, plain.scaled
+    is_flat = np.isin(joint.names, joint.improper)
+    if is_flat.any() and not is_linear(problem):
+        kept = np.delete(np.arange(len(is_flat)), joint.shrunken_columns)
+        rows, target = priors.coef_rows[:, kept], priors.coef_target
+        mode = fit_fixed(scaled.problem, standardise_prior(scaled, rows, target))[0]
+        pinned = rows if joint.is_normal else joint.rows[np.ix_(kept[~is_flat[kept]], kept)]
+        runaway = degeneracy.runaway_direction(scaled.problem, mode, pinned @ scaled.coef_map)
+        if runaway is not None:
+            cause = _separation([joint.names[j] for j in kept], problem, scaled.coef_map @ runaway)
+            raise ValueError(
+                f"{cause}, so a flat prior there gives an improper posterior. Leave "
+                "coef_prior=None, or use Normal()."
+            )
+    if is_flat.all():
+        check_absorbed_terms(spec, problem, reml=False)
 
 
 def check_resolution(scaled: Standardised, dispersion: Floats) -> None:
@@ -66,10 +79,10 @@ def warn_of_peaks() -> None:
     )
 
 
-def _separation(spec: DesignSpec, problem: Problem, direction: Floats) -> str:
+def _separation(names: list[str], problem: Problem, direction: Floats) -> str:
     spread = problem.X.std(axis=0)
     share = np.abs(direction) * spread if (direction * spread).any() else np.abs(direction)
-    terms = listing(np.array(spec.coef_names, dtype=object)[share > 0.01 * share.max()])
+    terms = listing(np.array(names, dtype=object)[share > 0.01 * share.max()])
     return f"Separation: {terms} can predict some responses perfectly"
 
 
@@ -90,8 +103,9 @@ def _pure_factors(spec: DesignSpec, problem: Problem, found: Estimate) -> list[s
 def judge_maximum(spec: DesignSpec, problem: Problem, found: Estimate) -> str:
     """Warn of whatever is wrong with a likelihood fit, and return its status in a few words."""
     if found.runaway is not None:
+        cause = _separation(spec.coef_names, problem, found.runaway)
         warn(
-            f"{_separation(spec, problem, found.runaway)}, so the likelihood has no maximum and "
+            f"{cause}, so the likelihood has no maximum and "
             "these coefficients and their errors mean nothing. Put a prior on them, with a "
             "Bayesian estimator and coef_prior=Normal(), or drop the term."
         )

@@ -1,5 +1,6 @@
 """The fitting sequence of the mixed estimators, by likelihood and by sampling."""
 
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skmixed._core import columns as by_column
-from skmixed._core import prior_conflicts, saving
+from skmixed._core import prior_conflicts, saving, tables
 from skmixed._core.base import Estimator, SamplerMixin, atomic
 from skmixed._core.coefficients import CoefficientsMixin
 from skmixed._core.printing import Facts
@@ -18,14 +19,14 @@ from skmixed._models.mixed.correlations import CorrelationMixin
 from skmixed._models.mixed.design.build import build_design
 from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed._models.mixed.engine.likelihood.fit import maximise
+from skmixed._models.mixed.engine.parameters import Parameters
 from skmixed._models.mixed.engine.problem import Problem
-from skmixed._models.mixed.engine.sampling import posterior
-from skmixed._models.mixed.engine.standardise import is_linear, standardise
+from skmixed._models.mixed.engine.standardise import is_linear
 from skmixed._models.mixed.methods import PredictionMixin
-from skmixed._models.mixed.priors import origins
+from skmixed._models.mixed.priors import drawing, keys, origins
 from skmixed._models.mixed.priors.conflicts import check_priors
+from skmixed._models.mixed.priors.joint import JointPrior
 from skmixed._models.mixed.priors.resolve import default_prior, resolve_priors
-from skmixed._models.mixed.priors.scales import PlainFit
 from skmixed._models.mixed.records import RECORDS
 from skmixed._models.mixed.results import summary as results
 from skmixed._models.mixed.results.facts import mixed_facts
@@ -47,6 +48,10 @@ class MixedModel(CoefficientsMixin, CorrelationMixin, PredictionMixin, Estimator
     def _outcomes(self) -> dict[str, Any]:
         """Return `build_design`'s arguments that describe the outcomes."""
         raise NotImplementedError
+
+    def _shrunken(self) -> Any:
+        """Return what marks the columns that a shrinkage prior holds, if there is such a prior."""
+        return None
 
     def _fit_arrays(self, problem: Problem) -> MixedFit:
         raise NotImplementedError
@@ -76,6 +81,7 @@ class MixedModel(CoefficientsMixin, CorrelationMixin, PredictionMixin, Estimator
             sample_weight=sample_weight,
             context=self._context,
             missing=self.missing,
+            shrunken=self._shrunken(),
             **self._outcomes(),
         )
         self._spec = spec
@@ -219,6 +225,10 @@ class BayesianModel(SamplerMixin, MixedModel):
     def _view(self) -> SampledView:
         return SampledView(self)
 
+    def _shrunken(self) -> Any:
+        has_any = keys.has_shrinkage(self.coef_prior)
+        return partial(keys.shrunken_columns, self.coef_prior) if has_any else None
+
     def _default_prior(self, name: str) -> Any:
         defaults = [default_prior(name, family) for family in self._outcomes()["families"]]
         return defaults[0] if all(each == defaults[0] for each in defaults) else defaults
@@ -228,8 +238,7 @@ class BayesianModel(SamplerMixin, MixedModel):
         settings.check_storage(len(spec.coef_names) + len(results.variance_rows(spec)))
         self._centring = origins.centring(spec, problem, self.prior)
         problem = origins.centred(problem, self._centring)
-        scaled = standardise(problem)
-        plain = PlainFit(spec.families, problem, scaled)
+        plain = keys.plain_fit(spec, problem, self.coef_prior)
         priors = resolve_priors(
             spec,
             problem,
@@ -239,23 +248,47 @@ class BayesianModel(SamplerMixin, MixedModel):
             dispersion_prior=getattr(self, "dispersion_prior", None),
             plain=plain,
         )
-        coef_prior = posterior.standardise_prior(scaled, priors.coef_rows, priors.coef_target)
-        if len(priors.coef_rows) < problem.X.shape[1] and not is_linear(problem):
-            fit_checks.refuse_separation(spec, problem, scaled, coef_prior, priors.coef_rows)
-        if not len(priors.coef_rows):
-            fit_checks.check_absorbed_terms(spec, problem, reml=False)
-        found = posterior.draw(scaled, priors.table, coef_prior, settings)
+        fit_checks.check_flat_coefficients(spec, plain, priors)
+        found = drawing.draw(problem, plain, priors, settings)
         if is_linear(problem):
-            fit_checks.check_resolution(scaled, found.parameters.dispersion)
+            fit_checks.check_resolution(plain.scaled, found.parameters.dispersion)
         if found.has_unweighed_peaks:
             fit_checks.warn_of_peaks()
-        check_priors(spec, plain, priors, prior_conflicts.given(self), found.parameters, settings)
+        given = prior_conflicts.given(self)
+        check_priors(spec, problem, plain, priors, given, found.parameters, settings)
         found = origins.restored(found, self._centring)
         rows = results.variance_rows(spec)
         values = np.hstack([found.parameters.coef, results.variance_values(rows, found.parameters)])
         labels = spec.coef_names + [row.label for row in rows]
-        self._keep_draws(found.run, values.reshape(settings.n_chains, settings.n_draws, -1), labels)
+        shape = settings.n_chains, settings.n_draws
+        scales = _global_scales(priors.coefficients, found.parameters, shape)
+        self._keep_draws(found.run, values.reshape(*shape, -1), labels, watched=scales)
         self.prior_ = priors.described
         return MixedFit(
-            found.parameters, found.effects, found.effect_draws, found.kept, settings.n_chains
+            found.parameters,
+            found.effects,
+            found.effect_draws,
+            found.kept,
+            settings.n_chains,
+            column_means=None if priors.columns is None else priors.columns.means,
         )
+
+    @property
+    def shrinkage_(self) -> pd.DataFrame:
+        """The posterior of each shrinkage prior's global scales, in the form of `summary`."""
+        spec, fit = self._fitted()
+        if fit.parameters.scales is None:
+            raise AttributeError("shrinkage_ needs Ridge(), Horseshoe() or R2D2() in coef_prior.")
+        joint = JointPrior.of(spec, self.prior_["coef_prior"], fit.column_means)
+        scales = _global_scales(joint, fit.parameters, (fit.n_chains, -1))
+        draws = tables.draws_frame(np.dstack(list(scales.values())), list(scales))
+        return tables.posterior_table(draws, 0.95, "equal")
+
+
+def _global_scales(
+    joint: JointPrior, parameters: Parameters, shape: tuple[int, int]
+) -> dict[str, Floats]:
+    if parameters.scales is None:
+        return {}
+    names = joint.scale_names
+    return {names[i]: np.exp(parameters.scales[:, i]).reshape(shape) for i in joint.hyperparameters}

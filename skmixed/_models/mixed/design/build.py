@@ -1,6 +1,7 @@
 """From formulas and data to a mixed model's arrays."""
 
 import copy
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -57,10 +58,12 @@ def build_design(
     context: Any = None,
     missing: str = "drop",
     classifier: bool = False,
+    shrunken: Callable[..., Bools] | None = None,
 ) -> tuple[DesignSpec, Problem]:
     """Check the data, and return the frozen design with its training rows.
 
-    `formulas`, `families`, `trials` and `precision` have one entry for each outcome.
+    `formulas`, `families`, `trials` and `precision` have one entry for each outcome. `shrunken`
+    is that of `learn_terms`, after the outcomes' names and the position of the one in hand.
     """
     context, parsed = check_context(context), [read_formula(text) for text in formulas]
     if not parsed:
@@ -100,8 +103,17 @@ def build_design(
         # Outcomes share one matrix. Until one is built, each of its terms counts as a column.
         if several:
             check_size(n_rows, sum(widths), _STACKED)
+        own_shrunken = shrunken and functools.partial(shrunken, names, j)
         rows.append(
-            plan.learn(table, keep, weights, context, classifier=classifier, several=several)
+            plan.learn(
+                table,
+                keep,
+                weights,
+                context,
+                classifier=classifier,
+                several=several,
+                shrunken=own_shrunken,
+            )
         )
         widths[j] = rows[j].X.shape[1]
     if several:

@@ -211,6 +211,7 @@ class OutcomePlan:
         *,
         classifier: bool,
         several: bool,
+        shrunken: Any = None,
     ) -> OutcomeRows:
         """Learn the outcome's designs from the rows in `keep`."""
         table, family = table.take(keep), self.family
@@ -248,9 +249,13 @@ class OutcomePlan:
 
         of = f" of {self.name!r}" if several else ""
         what = f"the fixed effects{of}"
-        fixed, X = learn_terms(self.fixed, table, context, weights=weights, what=what)
-        if family.dispersion_name is not None and X.shape[1] >= n_obs:
-            raise too_few_rows(n_obs, X.shape[1], what)
+        fixed, X = learn_terms(
+            self.fixed, table, context, weights=weights, what=what, shrunken=shrunken
+        )
+        owners = [term for term, columns in fixed.terms.items() for _ in columns]
+        n_free = len(owners) - (shrunken(fixed.names, owners, X).sum() if shrunken else 0)
+        if family.dispersion_name is not None and n_free >= n_obs:
+            raise too_few_rows(n_obs, n_free, what)
         if family.link_name in ("log", "cloglog"):
             for each, values in zip(self.offsets, offsets, strict=True):
                 check_exposure(each, values, y / size if family.discrete else y, X)

@@ -17,8 +17,11 @@ class Parameters:
         triangular nor invertible.
     dispersion : ndarray of shape (S, outcomes)
         sigma^2 or 1/shape; 1 for a family without a dispersion.
+    scales : ndarray of shape (S, count) or None
+        The logs of the scales that shrinkage priors learn, as `JointPrior` lays them out.
     """
 
     coef: Floats
     roots: tuple[Floats, ...]
     dispersion: Floats
+    scales: Floats | None = None

@@ -10,16 +10,19 @@ from skmixed._engine.arrays import Floats
 from skmixed._engine.sampling.chains import Settings
 from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed._models.mixed.engine.parameters import Parameters
-from skmixed._models.mixed.engine.sampling import posterior
+from skmixed._models.mixed.engine.problem import Problem
+from skmixed._models.mixed.priors.drawing import draw
 from skmixed._models.mixed.priors.resolve import ResolvedPriors, resolve_priors
 from skmixed._models.mixed.priors.scales import PlainFit, outcomes_of
 from skmixed._models.mixed.results.log_prior import listed
 from skmixed._models.mixed.results.summary import variance_rows
 from skmixed.priors import Normal
+from skmixed.priors._assignment import is_built_in
 
 
 def check_priors(
     spec: DesignSpec,
+    problem: Problem,
     plain: PlainFit,
     priors: ResolvedPriors,
     given: Collection[str],
@@ -39,12 +42,10 @@ def check_priors(
     if not suspects:
         return
     try:
-        weak = _weak_priors(spec, plain, priors)
+        weak = _weak_priors(spec, problem, plain, priors)
         if not (own := _departures(spec, priors, weak, fitted)) & {p.label for p in suspects}:
             return
-        coef_prior = posterior.standardise_prior(plain.scaled, weak.coef_rows, weak.coef_target)
-        short = conflicts.short_run(settings)
-        alone = posterior.draw(plain.scaled, weak.table, coef_prior, short).parameters
+        alone = draw(problem, plain, weak, conflicts.short_run(settings)).parameters
     except ValueError:
         # Only the user's priors make this model computable, so they have nothing to fight.
         return
@@ -64,7 +65,7 @@ def _normals(priors: ResolvedPriors) -> dict[str, Normal]:
     """Return the priors behind the rows of `coef_rows`."""
     described = priors.described["coef_prior"]
     pairs = described.items() if isinstance(described, dict) else ()
-    return {label: prior for label, prior in pairs if isinstance(prior, Normal)}
+    return {label: prior for label, prior in pairs if is_built_in(prior, Normal)}
 
 
 def _coefficients(priors: ResolvedPriors, draws: Parameters) -> list[tuple[str, Normal, Floats]]:
@@ -90,19 +91,23 @@ def _blocks(
             yield [row.label], "dispersion_prior", prior, roots, 1 if row.kind == "sigma" else -2
 
 
-def _weak_priors(spec: DesignSpec, plain: PlainFit, priors: ResolvedPriors) -> ResolvedPriors:
-    """Return the defaults, but keep the prior on a dispersion that the data would send to zero."""
-    outcomes, used = outcomes_of(spec, plain.problem), listed(priors.described["dispersion_prior"])
+def _weak_priors(
+    spec: DesignSpec, problem: Problem, plain: PlainFit, priors: ResolvedPriors
+) -> ResolvedPriors:
+    """Return the defaults, but keep shrinkage, and the prior on a dispersion that would vanish."""
+    outcomes, used = outcomes_of(spec, problem), listed(priors.described["dispersion_prior"])
     kept = [
         prior if not outcome.family.discrete and (outcome.spare_rows() or 0) >= 1 else None
         for outcome, prior in zip(outcomes, used, strict=True)
     ]
+    joint = priors.coefficients
+    shrinkage = {tuple(joint.names[j] for j in p.columns): p.prior for p, _, _ in joint.shrunken}
     return resolve_priors(
         spec,
-        plain.problem,
+        problem,
         plain.weights,
         prior=None,
-        coef_prior=None,
+        coef_prior=shrinkage or None,
         dispersion_prior=kept,
         plain=plain,
     )
@@ -128,5 +133,9 @@ def _least_errors(spec: DesignSpec, plain: PlainFit, priors: ResolvedPriors) -> 
     scales = np.array([prior.scale for prior in _normals(priors).values()])
     widths = np.diff(plain.problem.coef_starts)
     is_discrete = np.repeat([family.discrete for family in spec.families], widths)
-    rows = scales[:, None] * priors.coef_rows * is_discrete
+    rows = (
+        scales[:, None]
+        * np.delete(priors.coef_rows, priors.coefficients.shrunken_columns, axis=1)
+        * is_discrete
+    )
     return plain.estimates(rows)[1] if rows.any() else np.zeros(len(rows))

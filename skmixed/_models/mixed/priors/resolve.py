@@ -1,7 +1,7 @@
 """A mixed model's priors: the defaults, the scales behind "auto", and the refusals."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,12 +12,14 @@ from skmixed._engine.priors import VARIANCE, PriorTable
 from skmixed._formula.messages import warn
 from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed._models.mixed.engine.problem import Problem
+from skmixed._models.mixed.priors.coefficients import ColumnScales, resolve_coefficients
+from skmixed._models.mixed.priors.joint import JointPrior
+from skmixed._models.mixed.priors.keys import check_length
 from skmixed._models.mixed.priors.scales import OutcomeScales, PlainFit, outcomes_of
 from skmixed.covariance import Structure
 from skmixed.families import Family
 from skmixed.priors import CovariancePrior, Flat, HuangWand, InverseGamma, Jeffreys, Normal
 from skmixed.priors._base import BlockScale, Prior, prior_table, resolve_block
-from skmixed.priors._coefficients import coefficient_moments, columns_by_key
 from skmixed.priors._separated import Separated
 
 # The residual sd, relative to sd(y), that the default prior allows data without any noise.
@@ -36,13 +38,19 @@ class ResolvedPriors:
         One row for each unstructured block and each sd of a structured one, then one for each
         outcome that has a dispersion.
     coef_rows, coef_target : ndarray of shape (r, p) and (r,)
-        ``coef_rows @ beta - coef_target`` is standard normal.
+        ``coef_rows @ beta - coef_target`` is standard normal: a row for each `Normal` prior.
+    coefficients : JointPrior
+        The whole prior of the coefficients, with its density and draws.
+    columns : ColumnScales or None
+        None if that prior is flat.
     """
 
     described: dict[str, Any]
     table: PriorTable
     coef_rows: Floats
     coef_target: Floats
+    coefficients: JointPrior
+    columns: ColumnScales | None
 
 
 def default_prior(name: str, family: Family) -> Prior | None:
@@ -73,7 +81,12 @@ def resolve_priors(
     weights = functools.cache(glm_weights)
     outcomes = outcomes_of(spec, problem)
     blocks = _covariance_priors(prior, spec, problem, outcomes, weights)
-    coefficients, rows, target = _coefficient_priors(coef_prior, spec, problem, outcomes, plain)
+    defaults = [default_prior("coef_prior", o.family) for o in outcomes for _ in o.X.T]
+    coefficients, columns = resolve_coefficients(
+        coef_prior, spec, problem, outcomes, defaults, plain
+    )
+    joint = JointPrior.of(spec, coefficients, None if columns is None else columns.means)
+    rows, target = joint.normal_rows()
     dispersions = [
         _dispersion_prior(given, outcome, weights)
         for given, outcome in zip(_by_outcome(dispersion_prior, outcomes), outcomes, strict=True)
@@ -89,7 +102,7 @@ def resolve_priors(
         "dispersion_prior": dispersions[0] if len(outcomes) == 1 else dispersions,
     }
     table = prior_table(sized + [(each, 1) for each in dispersions if each is not None])
-    return ResolvedPriors(described, table, floats(rows), floats(target))
+    return ResolvedPriors(described, table, floats(rows), floats(target), joint, columns)
 
 
 def _covariance_priors(
@@ -185,116 +198,10 @@ def _effect_sds(Z: Floats, outcomes: list[OutcomeScales]) -> Floats:
     return sds
 
 
-def _coefficient_priors(
-    prior: Any,
-    spec: DesignSpec,
-    problem: Problem,
-    outcomes: list[OutcomeScales],
-    plain: PlainFit | None,
-) -> tuple[Any, Floats, Floats]:
-    """Return the description, and the rows and target that make the prior standard normal."""
-    names, count = list(spec.coef_names), problem.X.shape[1]
-    defaults = [default_prior("coef_prior", o.family) for o in outcomes for _ in o.X.T]
-    if type(prior) is Flat or (prior is None and all(each == Flat() for each in defaults)):
-        return Flat(), np.empty((0, count)), np.empty(0)
-    means, auto, centres = np.zeros(count), np.ones(count), np.zeros(count)
-    intercepts = {}
-    for outcome in outcomes:
-        for j, column in enumerate(outcome.X.T, outcome.columns.start):
-            means[j], spread = outcome.moments(column)
-            auto[j] = outcome.scale / (spread or abs(means[j]))
-            if spread == 0:
-                intercepts[j], centres[j] = outcome, outcome.level / means[j]
-        if outcome not in intercepts.values() and outcome.X.size:
-            # Without an intercept, other columns must carry the response's level.
-            root, units = np.sqrt(outcome.frequency), auto[outcome.columns]
-            shares = np.linalg.lstsq(outcome.X * root[:, None] * units, root)[0] * units
-            centres[outcome.columns] = outcome.level * shares
-
-    terms = {term: list(columns) for term, columns in spec.coef_terms.items()}
-    aliases = {j: f"centred({names[j]})" for j in intercepts}
-    terms |= {alias: [j] for j, alias in aliases.items()}
-    if len(outcomes) > 1:
-        terms = _with_shared_keys(terms, names, outcomes)
-    if isinstance(prior, list | tuple):
-        prior = _keyed_by_outcome(prior, outcomes, terms)
-    loc, sd, is_auto = coefficient_moments(prior, names, terms, auto, defaults)
-    if isinstance(prior, Flat):
-        return Flat(), np.empty((0, count)), np.empty(0)
-    is_free = is_auto & (loc == 0)
-    loc = np.where(is_free, centres, loc)
-
-    rows = np.eye(count)
-    for j, outcome in intercepts.items():
-        keys = set(prior) if isinstance(prior, Mapping) else set()
-        if {aliases[j], names[j]} <= keys:
-            raise ValueError(f"coef_prior names both {names[j]!r} and {aliases[j]!r}. Keep one.")
-        if is_auto[j] or aliases[j] in keys:
-            rows[j, outcome.columns] = means[outcome.columns] / means[j]
-            names[j] = aliases[j]
-    if plain is not None and is_free.any():
-        sd = np.where(
-            is_free, plain.widened(outcomes, rows, loc, np.where(is_free, sd, np.inf)), sd
-        )
-    proper = np.isfinite(sd)
-    described = {
-        name: Normal(loc[j], sd[j]) if proper[j] else Flat() for j, name in enumerate(names)
-    }
-    return described, rows[proper] / sd[proper, None], loc[proper] / sd[proper]
-
-
-def _with_shared_keys(
-    terms: dict[str, list[int]], names: list[str], outcomes: list[OutcomeScales]
-) -> dict[str, list[int]]:
-    """Let `years` stand for that term in every outcome, and `bili` for all that outcome's terms.
-
-    The keys run from the broadest to the narrowest.
-    """
-
-    def shared(keys: dict[str, list[int]]) -> dict[str, list[int]]:
-        found: dict[str, list[int]] = {}
-        for prefix in (f"{outcome.name}~" for outcome in outcomes):
-            for key, columns in keys.items():
-                if key.startswith(prefix):
-                    found.setdefault(key.removeprefix(prefix), []).extend(columns)
-        return found
-
-    whole = {o.name: list(range(o.columns.start, o.columns.stop)) for o in outcomes}
-    everywhere, of_terms = shared(columns_by_key(names, terms)), shared(terms)
-    whole = {name: columns for name, columns in whole.items() if name not in everywhere}
-    return whole | of_terms | terms | everywhere
-
-
-def _keyed_by_outcome(
-    priors: Sequence[Any], outcomes: list[OutcomeScales], terms: dict[str, list[int]]
-) -> Any:
-    """Turn a list with one coefficient prior for each outcome into a dict, extending `terms`."""
-    _check_length("coef_prior", priors, outcomes)
-    if len(outcomes) == 1:
-        return priors[0]
-    keyed: dict[str, Any] = {}
-    for prior, outcome in zip(priors, outcomes, strict=True):
-        prefix = f"{outcome.name}~"
-        if isinstance(prior, Mapping):
-            keyed |= {prefix + str(key).removeprefix(prefix): each for key, each in prior.items()}
-        else:
-            terms[prefix] = list(range(outcome.columns.start, outcome.columns.stop))
-            keyed[prefix] = prior
-    return keyed
-
-
-def _check_length(parameter: str, priors: Sequence[Any], outcomes: list[OutcomeScales]) -> None:
-    if len(priors) != len(outcomes):
-        raise ValueError(
-            f"{parameter} must be one prior, or a list with one for each of the outcomes "
-            f"{[outcome.name for outcome in outcomes]}; got a list of {len(priors)}."
-        )
-
-
 def _by_outcome(prior: Any, outcomes: list[OutcomeScales]) -> list[Any]:
     """Return the dispersion prior that the user gave each outcome."""
     if isinstance(prior, list | tuple):
-        _check_length("dispersion_prior", prior, outcomes)
+        check_length("dispersion_prior", prior, [outcome.name for outcome in outcomes])
         return list(prior)
     valid = [outcome.name for outcome in outcomes if outcome.family.dispersion_name]
     if not isinstance(prior, Mapping):

@@ -38,6 +38,9 @@ class MixedFit:
     correlations : ndarray of shape (2, count) or None
         Likelihood fits: the estimates and errors of the structured blocks' correlations, which the
         roots do not show where an sd is 0.
+    column_means : ndarray of shape (p,) or None
+        Samplers: what `JointPrior.of` needs to centre the intercepts. None if every coefficient's
+        prior is flat, or if the model was saved without it.
     """
 
     parameters: Parameters
@@ -50,6 +53,7 @@ class MixedFit:
     evidence: EffectiveCounts | None = None
     sensitivity: Sensitivity | None = None
     correlations: Floats | None = None
+    column_means: Floats | None = None
 
     def inference(self) -> Inference | None:
         """Return the source of Satterthwaite's degrees of freedom, if the fit has any."""

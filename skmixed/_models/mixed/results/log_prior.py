@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from skmixed._engine.arrays import Floats
 from skmixed._engine.columns import triangle
 from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed._models.mixed.engine.parameters import Parameters
 from skmixed._models.mixed.prediction.rows import EncodedRows
-from skmixed.priors import CovariancePrior, Normal
+from skmixed._models.mixed.priors.joint import JointPrior
+from skmixed.priors import CovariancePrior
 from skmixed.priors._base import prior_table
 
 
@@ -48,7 +48,7 @@ def log_prior_parts(
         )
         if prior is not None
     ]
-    coefficients = _coefficients(spec, described["coef_prior"], parameters.coef, rows)
+    coefficients = _coefficients(spec, described["coef_prior"], parameters, rows)
     terms = {"prior": blocks, "coef_prior": coefficients, "dispersion_prior": dispersions}
     parts = {name: np.sum(each, axis=0) for name, each in terms.items() if each}
     return parts or {"coef_prior": np.zeros(len(parameters.coef))}
@@ -61,16 +61,12 @@ def _density(prior: CovariancePrior, roots: Floats) -> Floats:
     return prior_table([(prior, roots.shape[1])]).evaluate(0, chols)
 
 
-def _coefficients(spec: DesignSpec, priors: Any, coef: Floats, rows: EncodedRows) -> list[Floats]:
-    densities: list[Floats] = []
+def _coefficients(
+    spec: DesignSpec, priors: Any, parameters: Parameters, rows: EncodedRows
+) -> list[Floats]:
     if not isinstance(priors, Mapping):
-        return densities
+        return []
     owners = [j for j, part in enumerate(spec.parts) for _ in part.fixed.names]
-    for c, (key, prior) in enumerate(priors.items()):
-        if isinstance(prior, Normal):
-            values = coef[:, c]
-            if key != spec.coef_names[c]:
-                means = rows.X[rows.outcome == owners[c]].mean(axis=0)
-                values = coef @ means / means[c]
-            densities.append(stats.norm.logpdf(values, prior.loc, prior.scale))
-    return densities
+    means = np.array([rows.X[rows.outcome == j, c].mean() for c, j in enumerate(owners)])
+    joint = JointPrior.of(spec, priors, means)
+    return [joint.log_densities(parameters.coef, parameters.scales, parameters.dispersion)[0]]

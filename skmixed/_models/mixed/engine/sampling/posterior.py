@@ -1,6 +1,8 @@
 """Draw from a mixed model's posterior, with results in the data's own units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -54,25 +56,47 @@ def draw(
     scaled: Standardised, priors: PriorTable, coef_prior: CoefPrior, settings: Settings
 ) -> Posterior:
     """Run the chains."""
-    stages, phi = prepare(scaled, priors, coef_prior)
+    scaled, stages, phi = set_up(scaled, lambda each: prepare(each, priors, coef_prior))
+    return run_chains(scaled, stages, phi, priors, settings, MixedChain)
+
+
+def set_up(
+    scaled: Standardised, build: Callable[[Standardised], tuple[list[Stage], Floats]]
+) -> tuple[Standardised, list[Stage], Floats]:
+    """Build the stages, on the axes that suit them; also return the dispersions at their peak."""
+    stages, phi = build(scaled)
     turns = _principal_axes(scaled, stages, phi)
     if turns is not None:
         scaled = scaled.rotated(turns)
-        stages, phi = prepare(scaled, priors, coef_prior)
+        stages, phi = build(scaled)
+    return scaled, stages, phi
+
+
+def run_chains(
+    scaled: Standardised,
+    stages: list[Stage],
+    phi: Floats,
+    priors: PriorTable,
+    settings: Settings,
+    new_chain: Callable[..., Any],
+    n_scales: int = 0,
+) -> Posterior:
+    """Run chains that are made as `MixedChain` is, and whose rows end with `n_scales` scales."""
     spans = block_slices([stage.dimension for stage in stages])
     # Warm-up moves the maps, and Laplace's masses belong to these.
     peaks = stages[0].peaks
-    n_values = spans[-1].stop + len(coef_prior.linear)
+    coefs = slice(spans[-1].stop, spans[-1].stop + len(scaled.coef_shift))
+    n_values, is_plain = coefs.stop + n_scales, new_chain is MixedChain
     settings.check_storage(n_values)
     kept = settings.effect_draws(sum(stage.solver.size for stage in stages))
     streamed = [each for each in stages if isinstance(each, LinearStage) and each.is_streamed]
-    is_sparse = len(stages) == len(streamed) == 1
+    is_sparse = is_plain and len(stages) == len(streamed) == 1
     slots = np.full(settings.n_draws, DISCARD)
     slots[:: _SPARSE_MEANS if is_sparse else 1] = SUM_ONLY
     slots[kept] = np.arange(len(kept))
     stored = [np.empty((settings.n_chains, len(kept), stage.solver.size)) for stage in stages]
     chains = [
-        MixedChain(stages, phi, slots, [each[c] for each in stored], rng)
+        new_chain(stages, phi, slots, [each[c] for each in stored], rng)
         for c, rng in enumerate(settings.generators())
     ]
 
@@ -81,10 +105,10 @@ def draw(
             stage.adapt(trace[:, :, span])
 
     cost = sum(stage.cost for stage in stages) + 50 * len(scaled.problem.y) * (len(stages) - 1)
-    # A Python prior takes as long as this many multiplications.
-    cost += 1e5 * priors.has_callbacks
+    # A prior or a sweep in Python takes as long as this many multiplications.
+    cost += 1e5 * (priors.has_callbacks or not is_plain)
     # One move on x alone is too little to make a draw: a rejection would repeat the last.
-    fewest = 2 if is_linear(scaled.problem) and len(stages) == 1 else 1
+    fewest = 2 if is_plain and is_linear(scaled.problem) and len(stages) == 1 else 1
     run = sample(
         chains,
         n_values,
@@ -116,15 +140,15 @@ def draw(
                 (scaled.maps[f] @ mean).T,
             )
             effect_draws[f] = each.transpose(0, 2, 1) @ scaled.maps[f].T
-    coef = scaled.coef_shift + values[:, spans[-1].stop :] @ scaled.coef_map.T
-    order = sorted(roots)
+    coef = scaled.coef_shift + values[:, coefs] @ scaled.coef_map.T
+    order, scales = sorted(roots), values[:, coefs.stop :] if n_scales else None
     # A stage sees its peaks only given the others' effects, so it may miss a joint one.
     unweighed = any(stage.has_far_peak for stage in stages) and (
         len(stages) > 1 or not are_weighed(peaks, run.draws[:, :, spans[0]])
     )
     return Posterior(
         run,
-        Parameters(coef, tuple(roots[f] for f in order), dispersion),
+        Parameters(coef, tuple(roots[f] for f in order), dispersion, scales),
         tuple(effects[f] for f in order),
         tuple(effect_draws[f] for f in order),
         (settings.n_draws * np.arange(settings.n_chains)[:, None] + kept).ravel(),

@@ -1,0 +1,1 @@
+"""Sampling under priors on coefficients that are not plain normals."""
