@@ -31,6 +31,10 @@ class Responses(Protocol):
     def has_response(self, X: Any, y: Any) -> Bools:
         """Return the rows in which some outcome is observed."""
 
+    def factor_priors(self) -> dict[tuple[str, ...], Any]:
+        """Return the prior given to each grouping factor's effects, by the factor's columns."""
+        return {}
+
 
 @runtime_checkable
 class Predictive(Responses, Protocol):

@@ -14,7 +14,7 @@ _MAX_LINES = 8
 _WIDTH = 100
 _LABEL_WIDTH = 56
 _FIXED = {"r_hat": ".3f", "ess_bulk": ",.0f", "df": ".1f", "fit_time": ".3g", "p_value": ".2g"}
-_FIXED |= dict.fromkeys(("elpd", "elpd_diff", "se_diff"), ".2f")
+_FIXED |= dict.fromkeys(("elpd", "elpd_diff", "se_diff", "reused"), ".2f")
 
 
 @dataclass
@@ -99,6 +99,8 @@ def _printable(value: Any) -> str:
 
 
 def _number(value: float, column: str) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
     if np.isnan(value):
         return ""
     if column in _FIXED:

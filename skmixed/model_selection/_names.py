@@ -11,8 +11,7 @@ import numpy as np
 def grid_names(points: Sequence[Mapping[str, Any]]) -> list[str]:
     """Name each point by what sets it apart, as in ``"LKJ(), scale=10"``."""
     texts = [{key: brief(value) for key, value in point.items()} for point in points]
-    keys = list(dict.fromkeys(key for text in texts for key in text))
-    varied = [key for key in keys if len({text.get(key) for text in texts}) > 1] or keys
+    varied = varied_keys(points)
     short = short_keys(varied)
     names, seen = [], Counter[str]()
     for point, text in zip(points, texts, strict=True):
@@ -25,6 +24,17 @@ def grid_names(points: Sequence[Mapping[str, Any]]) -> list[str]:
         seen[name] += 1
         names.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
     return names
+
+
+def varied_keys(points: Sequence[Mapping[str, Any]]) -> list[str]:
+    """Return the parameters that are not the same at every point; failing that, all."""
+    keys = list(dict.fromkeys(key for point in points for key in point))
+    return [k for k in keys if len({k in p and brief(p[k]) for p in points}) > 1] or keys
+
+
+def is_prior(key: str) -> bool:
+    """Say whether a parameter is a prior, or part of one."""
+    return any(part.endswith("prior") for part in key.split("__"))
 
 
 def short_keys(keys: Sequence[str]) -> dict[str, str]:

@@ -1,23 +1,32 @@
 """Ranking priors by the density of held-out groups."""
 
-from typing import Any, Self
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
-from skmixed._core.base import MAX_R_HAT, atomic
+from skmixed._core.base import atomic
 from skmixed._core.protocols import view_of
 from skmixed._core.report import Report
 from skmixed._formula.arguments import check_flag, check_option, seed_sequence
-from skmixed._formula.messages import listing, warn
-from skmixed.metrics._held_out import check_by, check_has_density
+from skmixed._formula.messages import warn
+from skmixed.metrics._held_out import check_has_density
 from skmixed.metrics._pipelines import final_step, transformers
+from skmixed.metrics._ranking import ranking
 from skmixed.model_selection import _candidates as candidates
-from skmixed.model_selection import _folds, _parallel
+from skmixed.model_selection import _estimates, _folds, _parallel
 from skmixed.model_selection._best_model import BestModel
-from skmixed.model_selection._ranking import rank
+from skmixed.model_selection._blind import blind_factors
+from skmixed.model_selection._names import is_prior, varied_keys
+from skmixed.model_selection._ranking import fill_failures, rank
 from skmixed.model_selection._scoring import score_folds
 from skmixed.model_selection._split import HOLDOUTS
+from skmixed.model_selection._verdict import Findings, unit_counts
+
+_MOST_PRINTED = 12
 
 
 class PriorSearchCV(BestModel):
@@ -43,15 +52,18 @@ class PriorSearchCV(BestModel):
     cv : int, splitter or iterable of (train, test), default=5
         A number of folds, made as by `ClusterKFold`. A splitter that takes groups, such as
         `LeaveOneGroupOut`, gets the levels of `by`.
-    by : str or None, default="auto"
+    by : str, list of str or None, default="auto"
         The column whose levels are held out and scored jointly. "auto" is the model's own unit.
-        None keeps those folds, but scores each row by itself.
+        None keeps those folds, but scores each row by itself. A list holds out each of several
+        crossed factors in turn, in at most `cv` folds, and adds up the scores and their errors.
     holdout : {"groups", "rows"}, default="groups"
         Hold out whole groups, or some rows of each so that every group stays in training.
     n_jobs : int, optional
         How many fits joblib runs at once, each on one thread. Scores do not depend on it.
     refit : bool, default=True
         Whether to fit the best prior to all the data, for the prediction methods.
+    error_score : "raise" or float, default="raise"
+        The score of a fold whose fit fails, such as NaN, which ranks the candidate last.
     random_state : int, Generator or RandomState, optional
         Shuffles the folds, which otherwise are fixed, and seeds a model that has no seed.
     verbose : bool, default=False
@@ -62,9 +74,12 @@ class PriorSearchCV(BestModel):
     comparison_ : DataFrame
         One row for each prior, best first: the total held-out log density `elpd` and its standard
         error `se`; `elpd_diff` from the best and its paired standard error `se_diff`; the worst
-        `r_hat` and `ess_bulk` of any fold; and `fit_time`, the mean seconds of a fit.
+        `r_hat` and `ess_bulk` of any fold; `fit_time`, the mean seconds of a fit; and `trails`,
+        true where it is clearly worse: by at least 4, and by a paired t test at the 5% level.
     pointwise_ : DataFrame
         Each held-out group's log density under each prior.
+    estimates_ : DataFrame
+        By prior and parameter, the `estimate`, `se` and 95% interval from all the rows.
     best_name_ : str
         The first name in `comparison_`.
     best_prior_ : object
@@ -88,8 +103,14 @@ class PriorSearchCV(BestModel):
     """
 
     _splits_response = True
-    # Searches saved by 0.1.0 lack this.
+    # Routed groups are an outer splitter's, unless the search asks for them.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}
+    # Searches saved by 0.1.0 lack these.
     _params: dict[Any, dict[str, Any]] | None = None
+    _posteriors: pd.DataFrame | None = None
+    _failed: Sequence[Any] = ()
+    _blind: Sequence[str] = ()
+    _holds_rows = False
 
     def __init__(
         self,
@@ -98,10 +119,11 @@ class PriorSearchCV(BestModel):
         *,
         param: str = "prior",
         cv: Any = 5,
-        by: str | None = "auto",
+        by: str | Sequence[str] | None = "auto",
         holdout: str = "groups",
         n_jobs: int | None = None,
         refit: bool = True,
+        error_score: str | float = "raise",
         random_state: Any = None,
         verbose: bool = False,
     ) -> None:
@@ -113,11 +135,12 @@ class PriorSearchCV(BestModel):
         self.holdout = holdout
         self.n_jobs = n_jobs
         self.refit = refit
+        self.error_score = error_score
         self.random_state = random_state
         self.verbose = verbose
 
     @atomic
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, *, groups: Any = None) -> Self:
         """Score every prior on every fold.
 
         Parameters
@@ -128,57 +151,89 @@ class PriorSearchCV(BestModel):
             The response, unless the formula reads it from `X`.
         sample_weight : array-like of shape (n_rows,), optional
             Frequencies, for the model and the score.
+        groups : array-like of shape (n_rows,), optional
+            Labels by which `cv` splits, in place of the levels of `by`. Those are still the units
+            of the score.
 
         Returns
         -------
         self : PriorSearchCV
             The fitted search.
         """
-        model = final_step(self.estimator)
-        check_has_density(model)
-        check_by(self.by)
-        check_option("holdout", self.holdout, HOLDOUTS)
-        check_flag("refit", self.refit)
-        if sample_weight is not None and not has_fit_parameter(model, "sample_weight"):
-            raise ValueError(f"{type(model).__name__} takes no sample_weight.")
-        self._params = params = candidates.read_candidates(self.priors, self.param)
-        models = {name: candidates.with_params(self.estimator, params[name]) for name in params}
+        factors = _folds.read_by(self.by, self.cv, self.holdout, groups)
+        models = self._candidates(sample_weight)
         # A model whose formula is left to the candidates has no response or groups of its own.
-        lacks_formula = getattr(model, "formula", "") is None
+        lacks_formula = getattr(final_step(self.estimator), "formula", "") is None
         template = next(iter(models.values())) if lacks_formula else self.estimator
-        seed = seed_sequence(self.random_state)
-        rng = None if self.random_state is None else np.random.default_rng(seed)
+        seed, shuffle = seed_sequence(self.random_state), self.random_state is not None
         with _parallel.recorded_warnings() as early:
-            data = _folds.read_data(template, X, y, sample_weight, self.by)
-            splits = _folds.make_splits(data, self.estimator, self.cv, self.holdout, rng)
-        # Each fold has one seed for all priors, and the refit has the last.
-        seeds = [candidates.draw_seed(each) for each in seed.spawn(len(splits) + 1)]
-        folds = [
-            _folds.Fold(data, *split, seeds[k], f"fold {k + 1} of {len(splits)}")
-            for k, split in enumerate(splits)
-        ]
-        scores = score_folds(models, folds, n_jobs=self.n_jobs, verbose=self.verbose, raises=True)
+            parts = [_folds.read_data(template, X, y, sample_weight, by) for by in factors]
+            folds = _folds.make_folds(parts, template, self.cv, self.holdout, groups, seed, shuffle)
+        raises = isinstance(self.error_score, str)
+        scores = score_folds(models, folds, n_jobs=self.n_jobs, verbose=self.verbose, raises=raises)
+        if not raises:
+            self._failed = tuple(fill_failures(folds, scores, float(self.error_score)))
 
-        self.pointwise_, self.comparison_ = rank(data, scores)
+        self.pointwise_, self.comparison_ = rank(folds, scores)
         self.best_name_, self.n_splits_ = self.comparison_.index[0], len(folds)
         if self.param == "grid":
             self.best_prior_ = getattr(final_step(models[self.best_name_]), "prior", None)
         else:
-            (self.best_prior_,) = params[self.best_name_].values()
-        fits = [(name, fold.notices) for name, each in scores.items() for fold in each]
-        if self.refit:
-            self.best_estimator_ = candidates.seeded(models[self.best_name_], seeds[-1])
-            with _parallel.recorded_warnings() as notices:
-                candidates.fit_model(self.best_estimator_, X, y, data.weights)
-            fits.insert(0, (self.best_name_, notices))
-            is_split = y is None and bool(transformers(self.estimator))
-            best = final_step(self.best_estimator_)
-            self._withheld = view_of(best).response_columns(X) if is_split else []
+            (self.best_prior_,) = self.best_params_.values()
+        working = {
+            name: models[name] for name in self.comparison_.index if name not in self._failed
+        }
+        fits = self._fit_all_rows(models, parts[0], candidates.draw_seed(seed.spawn(1)[0]), raises)
+        fits += [(name, fold.notices) for name, each in scores.items() for fold in each]
         repeated = {notice for _, notices in fits for notice in notices}
         for category, message in dict.fromkeys(each for each in early if each not in repeated):
             warn(message, category)
         _parallel.warn_once(fits)
+        self._holds_rows = "rows" in (self.holdout, getattr(self.cv, "holdout", None))
+        if not self._holds_rows:
+            self._blind = tuple(blind_factors(list(working.values()), folds))
         return self
+
+    def _candidates(self, sample_weight: Any) -> dict[Any, Any]:
+        """Check the arguments, and return an unfitted estimator for each candidate."""
+        check_has_density(final_step(self.estimator))
+        check_option("holdout", self.holdout, HOLDOUTS)
+        check_flag("refit", self.refit)
+        if not isinstance(self.error_score, Real) and str(self.error_score) != "raise":
+            raise ValueError(f"error_score must be 'raise' or a number; got {self.error_score!r}.")
+        self._params = params = candidates.read_candidates(self.priors, self.param)
+        models = {name: candidates.with_params(self.estimator, params[name]) for name in params}
+        for model in map(final_step, models.values()):
+            check_has_density(model)
+            if sample_weight is not None and not has_fit_parameter(model, "sample_weight"):
+                raise ValueError(f"{type(model).__name__} takes no sample_weight.")
+        return models
+
+    def _fit_all_rows(
+        self, models: dict[Any, Any], data: _folds.HeldOutData, seed: int, raises: bool
+    ) -> list[tuple[Any, list[_parallel.Notice]]]:
+        """Refit the best candidate and estimate under each. Return each fit's warnings."""
+        found = {}
+        if self.refit:
+            self.best_estimator_ = candidates.seeded(models[self.best_name_], seed)
+            with _parallel.recorded_warnings() as notices:
+                best = candidates.fit_model(self.best_estimator_, data.X, data.y, data.weights)
+                found[self.best_name_] = _estimates.estimates_of(best), notices
+            is_split = data.y is None and bool(transformers(self.best_estimator_))
+            self._withheld = view_of(best).response_columns(data.X) if is_split else []
+        others = {name: models[name] for name in models if name not in (*found, *self._failed)}
+        found |= _estimates.estimate_all(others, data, seed, n_jobs=self.n_jobs, raises=raises)
+        names = [name for name in self.comparison_.index if name in found]
+        self._posteriors = _estimates.stacked({name: found[name][0] for name in names})
+        return [(name, found[name][1]) for name in names]
+
+    @property
+    def estimates_(self) -> pd.DataFrame:
+        """Each candidate's estimates from all the rows, by prior and parameter."""
+        check_is_fitted(self)
+        if self._posteriors is None:
+            raise AttributeError("This search was saved without estimates_: fit it again.")
+        return self._posteriors
 
     @property
     def best_params_(self) -> dict[str, Any]:
@@ -188,36 +243,50 @@ class PriorSearchCV(BestModel):
         return dict(self._params[self.best_name_])
 
     def verdict(self) -> str:
-        """Say in words whether the best prior can be told from the others.
+        """Say in one paragraph what the search found.
 
         Returns
         -------
         str
-            Which priors trail the best by at least two paired standard errors, and which do not.
+            Which priors are clearly worse, how many tie with the best, which was refitted and why,
+            and how far the estimates move between those that tie.
         """
         check_is_fitted(self)
-        best, others = self.best_name_, self.comparison_.iloc[1:]
-        if others.empty:
-            return f"{best!r} is the only prior, so there is nothing to compare."
-        lead = -others["elpd_diff"]
-        is_clear = (lead > 0) & ((lead >= 2 * others["se_diff"]) | np.isinf(lead))
-        clear, close = (listing(others.index[keep], len(others)) for keep in (is_clear, ~is_clear))
-        sentences = [f"{best!r} scores best."]
-        if clear:
-            sentences.append(f"It leads {clear} by at least two paired standard errors.")
-        if close:
-            sentences.append(
-                f"It cannot be told apart from {close}: the lead is under two standard errors."
-            )
-        if (self.comparison_["r_hat"] > MAX_R_HAT).any():
-            sentences.append("Some chains had not mixed, so raise n_draws before relying on this.")
-        return " ".join(sentences)
+        return Findings(
+            table=self._standings(),
+            units=self.pointwise_.index,
+            n_splits=self.n_splits_,
+            holds_rows=self._holds_rows or self._fitted_with["holdout"] == "rows",
+            refit=self._fitted_with["refit"],
+            only_priors=all(is_prior(key) for key in self._varied()),
+            estimates=self._posteriors,
+            failed=self._failed,
+            blind=self._blind,
+        ).text()
+
+    def _standings(self) -> pd.DataFrame:
+        """Return `comparison_`, with the `trails` that a search saved by 0.1.0 lacks."""
+        if "trails" in self.comparison_:
+            return self.comparison_
+        return self.comparison_.assign(trails=ranking(self.pointwise_)["trails"])
+
+    def _varied(self) -> list[str]:
+        """Return the parameters in which the candidates differ."""
+        return varied_keys(list((self._params or {"": self.best_params_}).values()))
 
     def _report(self) -> Report:
-        given, units = self._fitted_with, self.pointwise_.index
+        given, table = self._fitted_with, self._standings()
         model = final_step(getattr(self, "best_estimator_", self.estimator))
         facts = {"Model": type(model).__name__} | (view_of(model).facts() if given["refit"] else {})
-        folds = f"{self.n_splits_}, holding out {given['holdout']}; {len(units):,} units scored"
-        facts["Varied"] = given["param"]
-        facts["Folds"] = folds + f" ({units.name})" * (units.name is not None)
-        return Report(type(self).__name__, facts, self.comparison_, [self.verdict()])
+        facts["Varied"] = ", ".join(self._varied())
+        facts["Folds"] = (
+            f"{self.n_splits_}, holding out {'rows' if self._holds_rows else given['holdout']}; "
+            f"{unit_counts(self.pointwise_.index)} scored"
+        )
+        notes = [self.verdict()]
+        if len(table) > _MOST_PRINTED:
+            # The best, and then a spread down to the worst.
+            half = _MOST_PRINTED // 2
+            table = table.iloc[[*range(half), *np.linspace(half, len(table) - 1, half).astype(int)]]
+            notes.insert(0, f"comparison_ has {len(self.comparison_) - len(table)} more rows.")
+        return Report(type(self).__name__, facts, table, notes)

@@ -86,7 +86,15 @@ def test_the_table_is_what_a_loop_over_folds_gives(fitted):
         tight, weak = (by_hand(model(prior=each), splits).sort_index() for each in PRIORS.values())
     table = fitted.comparison_
     assert list(table.index) == ["weak", "tight"]
-    assert list(table) == ["elpd", "se", "elpd_diff", "se_diff", "r_hat", "ess_bulk", "fit_time"]
+    assert list(table)[:7] == [
+        "elpd",
+        "se",
+        "elpd_diff",
+        "se_diff",
+        "r_hat",
+        "ess_bulk",
+        "fit_time",
+    ]
     assert_allclose(table["elpd"], [weak.sum(), tight.sum()])
     assert_allclose(table["se"], np.sqrt(18) * np.array([weak.std(), tight.std()]))
     assert_allclose(table["elpd_diff"], [0, (tight - weak).sum()])
@@ -109,14 +117,6 @@ def test_the_best_prior_is_refitted(fitted):
     assert not hasattr(fitted, "predict_proba")
     with pytest.raises(NotFittedError):
         clone(fitted).predict(DATA)
-
-
-def test_the_verdict_uses_two_paired_standard_errors(fitted):
-    edited = pickle.loads(pickle.dumps(fitted))
-    edited.comparison_.loc["tight", ["elpd_diff", "se_diff"]] = -2.1, 1.0
-    assert "It leads 'tight' by at least two" in edited.verdict()
-    edited.comparison_.loc["tight", "elpd_diff"] = -1.9
-    assert "cannot be told apart from 'tight'" in edited.verdict()
 
 
 def test_splitters_and_repeats(fitted):

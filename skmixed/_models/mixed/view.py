@@ -1,5 +1,6 @@
 """What metrics, plots and searches see of a mixed model."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,7 @@ from skmixed._core.protocols import BlockPriors, Predictive, PriorSource
 from skmixed._core.scales import ScoredResponse
 from skmixed._engine.arrays import Bools, Floats, Ints
 from skmixed._formula.arguments import seed_sequence
-from skmixed._formula.left_sides import has_response, response_columns
+from skmixed._formula.left_sides import has_response, read_formula, response_columns
 from skmixed._formula.messages import warn
 from skmixed._formula.units import is_auto
 from skmixed._models.mixed.design.build import unit_columns
@@ -150,6 +151,14 @@ class SampledView(MixedView, BlockPriors):
     """A fit by sampling."""
 
     model: "BayesianModel"
+
+    def factor_priors(self) -> dict[tuple[str, ...], Any]:
+        given, found = self.model.prior, {}
+        for text in self.model._outcomes()["formulas"]:
+            for term in read_formula(text).random:
+                prior = given.get(":".join(term.columns)) if isinstance(given, Mapping) else given
+                found[term.columns] = self.model._default_prior("prior") if prior is None else prior
+        return found
 
     def is_training_data(self, X: Any, y: Any) -> bool:
         return self.spec.is_training_data(X, y, self.model._context)
