@@ -57,8 +57,17 @@ def variances(
     shares = np.full(len(X), 1 / len(X)) if weights is None else weights / weights.sum()
     for name in dict.fromkeys([*columns, *others]):
         own = columns.get(name, [])
-        part = X[:, own] @ coef[own] + others.get(name, 0.0)
-        found[name] = float(np.mean(shares @ (part - shares @ part) ** 2))
+        # Picking one column out by a list would copy it.
+        part = (
+            np.multiply.outer(X[:, own[0]], coef[own[0]])
+            if len(own) == 1
+            else X[:, own] @ coef[own]
+        )
+        if name in others:
+            part = part + others[name]
+        part -= shares @ part
+        spread = shares @ np.square(part, out=part)
+        found[name] = float(spread.sum() / spread.size)
     return found
 
 

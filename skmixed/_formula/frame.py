@@ -105,7 +105,10 @@ def as_frame(X: Any, *, numeric: bool = False) -> pd.DataFrame:
     if not all(type(name) is str for name in names):
         prefix = "x" if names == list(range(len(names))) else ""
         frame.columns = pd.Index([f"{prefix}{name}" for name in names])
-    frame.index = pd.RangeIndex(len(frame))
+    if not (
+        isinstance(frame.index, pd.RangeIndex) and frame.index.start == frame.index.step - 1 == 0
+    ):
+        frame.index = pd.RangeIndex(len(frame))
     return frame
 
 
@@ -129,6 +132,7 @@ class Table:
         self.names: list[str] = frame.columns.tolist()
         self.rows: Ints | None = None
         self._known = set(self.names)
+        self._columns: dict[str, pd.Series] = {}
         self._values: dict[str, Floats | Labels] = {}
         self._labels: dict[str, Labels] = {}
 
@@ -159,7 +163,9 @@ class Table:
 
     def _series(self, name: str) -> pd.Series:
         self.require([name])
-        series = self.frame[name]
+        if name not in self._columns:
+            self._columns[name] = self.frame[name]
+        series = self._columns[name]
         if series.ndim > 1:
             raise ValueError(f"The data have {series.shape[1]} columns called {name!r}. Keep one.")
         if series.dtype.kind == "c":

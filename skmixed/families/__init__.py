@@ -47,7 +47,7 @@ def resolve_family(family: Any, link: Any = None) -> Family:
             f"The {family.name} family takes the links {', '.join(map(repr, family.links))}; "
             f"got link={link!r}."
         )
-    family = copy.deepcopy(family)
+    family = type(family)() if type(family) in BY_NAME.values() else copy.deepcopy(family)
     family.link = link
     return family
 

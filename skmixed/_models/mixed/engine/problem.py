@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -120,12 +121,12 @@ class Problem:
     @property
     def rows(self) -> list[slice]:
         """The rows of each outcome."""
-        return block_slices(np.diff(self.starts))
+        return [slice(*ends) for ends in pairwise(self.starts.tolist())]
 
     @property
     def columns(self) -> list[slice]:
         """The fixed-effect columns of each outcome."""
-        return block_slices(np.diff(self.coef_starts))
+        return [slice(*ends) for ends in pairwise(self.coef_starts.tolist())]
 
 
 def is_nested(inner: Ints, outer: Ints) -> bool:

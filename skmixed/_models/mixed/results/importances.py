@@ -21,15 +21,16 @@ def column_variances(spec: DesignSpec, problem: Problem, fit: MixedFit) -> dict[
         ):
             if j not in learned.outcomes:
                 continue
-            Z, b = factor.Z[rows], effects[factor.codes[rows]]
+            Z, b = factor.Z[rows].T, effects.T.take(factor.codes[rows], axis=1)
+            reads = [readers(terms) for terms in part.random]
             for name in learned.groups.columns:
-                others[name] = others.get(name, 0.0) + np.einsum("nk,nk->n", Z, b)
+                others[name] = others.get(name, 0.0) + np.einsum("kn,kn->n", Z, b)
             for k, (outcome, term, column) in enumerate(learned.sources):
-                for name, at in readers(part.random[term]).items() if outcome == j else ():
+                for name, at in reads[term].items() if outcome == j else ():
                     if column in at:
                         # Uncentred, a slope would count what the group's intercept takes back.
-                        slope = Z[:, k] - np.average(Z[:, k], weights=weights)
-                        others[name] = others.get(name, 0.0) + slope * b[:, k]
+                        slope = Z[k] - weights @ Z[k] / weights.sum()
+                        others[name] = others.get(name, 0.0) + slope * b[k]
         unit = 1.0
         if len(spec.parts) > 1:
             y = problem.y[rows] / (problem.size[rows] if part.family.size_name == "trials" else 1)

@@ -140,7 +140,9 @@ class Roots:
                     own = slice(block.start - terms.start, block.stop - terms.start)
                     k, n = own.stop - own.start, covariances.shape[2]
                     each = np.eye(k)[:, :, None] - covariances[own, own]
-                    inverse = np.linalg.pinv(self._explained[block, block], hermitian=True)
+                    values, axes, _ = lapack.dsyev(self._explained[block, block])
+                    is_null = np.abs(values) <= 1e-15 * np.abs(values).max()
+                    inverse = axes / np.where(is_null, np.inf, values) @ axes.T
                     shares = (inverse @ each.reshape(k, -1)).reshape(k, k, n)
                     counts[block] = k / max(np.einsum("abj,baj->", shares, shares), k / n)
         return np.maximum(counts, 1.0)
