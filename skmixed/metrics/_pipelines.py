@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from sklearn.pipeline import Pipeline
 
-from skmixed._core.protocols import view_of
+from skmixed._core.protocols import has_view, view_of
 from skmixed._engine.arrays import Ints
 from skmixed._formula.formula import parse_formula
 from skmixed._formula.frame import as_frame, as_table, has_names
+from skmixed._formula.left_sides import response_columns
 
 
 def final_step(estimator: Any) -> Any:
@@ -63,7 +64,7 @@ def model_inputs(estimator: Any, X: Any, y: Any, *, fit: bool = False) -> tuple[
     A response inside X goes around them, since they would alter or leak it.
     """
     steps, model = transformers(estimator), final_step(estimator)
-    columns = view_of(model).response_columns(X) if steps and y is None else []
+    columns = _response_columns(model, X) if steps and y is None else []
     response = None
     if columns:
         if not has_names(X):
@@ -78,7 +79,7 @@ def model_inputs(estimator: Any, X: Any, y: Any, *, fit: bool = False) -> tuple[
             X = (step.fit(X, target) if fit else step).transform(X)
     if response is None:
         return X, y
-    if _has_plain_response(model):
+    if has_view(model) and _has_plain_response(model):
         return X, target
     # A left side such as log(y) or cbind(a, b) reads columns, and refuses a separate y.
     return pd.concat([as_frame(X), response], axis=1), None
@@ -95,6 +96,13 @@ def model_predictors(estimator: Any, X: Any, withheld: list[str]) -> Any:
     if not withheld or not has_names(X) or _has_plain_response(final_step(estimator)):
         return seen
     return pd.concat([as_frame(seen), as_frame(X).filter(withheld)], axis=1)
+
+
+def _response_columns(model: Any, X: Any) -> list[str]:
+    if has_view(model):
+        return view_of(model).response_columns(X)
+    formula = getattr(model, "formula", None)
+    return response_columns([formula], X, model.context) if isinstance(formula, str) else []
 
 
 def _has_plain_response(model: Any) -> bool:

@@ -1,18 +1,13 @@
 """How each prior's estimates and intervals behave over simulated data sets."""
 
 import functools
-import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from numbers import Real
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.exceptions import ConvergenceWarning
 
-from skmixed._core import tables
-from skmixed._engine.arrays import Floats
 from skmixed._formula.arguments import (
     as_pair,
     check_count,
@@ -21,22 +16,23 @@ from skmixed._formula.arguments import (
     tail_probability,
 )
 from skmixed._formula.frame import as_frame
-from skmixed._formula.messages import listing, warn
+from skmixed._formula.messages import warn
 from skmixed.metrics._pipelines import final_step
 from skmixed.model_selection import _candidates as candidates
 from skmixed.model_selection import _parallel
 from skmixed.model_selection._effects import StudyError, effects_loss
+from skmixed.model_selection._study_table import Fit, study_table
+from skmixed.model_selection._targets import Targets, UnknownLabelError
 
 # A prior that fails on this many data sets in a row, from the first, is taken to be at fault.
 _TRIALS = 10
-_COLUMNS = ["estimate", "se", "lower", "upper"]
 
 
 def prior_study(
     estimator: Any,
     priors: Any,
     simulate: Callable[[np.random.Generator], Any],
-    truth: Mapping[str, float],
+    truth: Mapping[str, Any],
     *,
     n_replicates: int = 200,
     interval: str = "equal",
@@ -59,7 +55,9 @@ def prior_study(
         a frame laid out as in `random_effects_`, a Series, an array in the order of the sorted
         labels, or ``{factor: one of these}``. It should draw only from `rng`, a NumPy Generator.
     truth : dict
-        True values, by row label of `summary()` or `correlations()`.
+        True values, by row label of `summary()` or `correlations()`. An ``sd(...)`` may be written
+        ``var(...)``, and a ``cor(...)`` ``cov(...)``. Anything else is given as
+        ``{name: (function, value)}``, where the function takes `draws_` and returns a value a draw.
     n_replicates : int, default=200
         The number of data sets.
     interval : {"equal", "hdi"}, default="equal"
@@ -67,7 +65,7 @@ def prior_study(
     level : float, default=0.95
         The intervals' nominal coverage.
     param : str, default="prior"
-        The parameter of the model that takes each prior.
+        The parameter of the model that takes each prior, or "grid" as in `PriorSearchCV`.
     n_jobs : int, optional
         How many replicates joblib runs at once. Results do not depend on it.
     random_state : int, Generator or RandomState, optional
@@ -84,6 +82,7 @@ def prior_study(
         and factors. These last five have Monte Carlo errors, as in `bias_mcse`. `n_replicates`
         counts the fits behind a row, `n_unconverged` those of them that warned of their
         convergence, and `n_failed` the rest, whose errors ``attrs["failures"]`` lists.
+        ``attrs["replicates"]`` has each fit's estimates, by prior, replicate and parameter.
     """
     check_count("n_replicates", n_replicates, 1)
     check_option("interval", interval, ("equal", "hdi"))
@@ -92,30 +91,24 @@ def prior_study(
         raise ValueError(f"simulate must be a function of a random generator; got {simulate!r}.")
     if interval == "hdi" and not hasattr(final_step(estimator), "n_draws"):
         raise ValueError("interval='hdi' needs posterior draws: use a Bayesian estimator.")
-    true = _read_truth(truth)
+    targets = Targets.read(truth, level, interval)
+    if targets.functions and not hasattr(final_step(estimator), "n_draws"):
+        raise ValueError("A function in truth needs posterior draws: use a Bayesian estimator.")
     models = {
         name: candidates.with_params(estimator, params)
         for name, params in candidates.read_candidates(priors, param).items()
     }
     settings = candidates.task_settings(_parallel.is_parallel(n_jobs))
-    study = _Study(models, settings, simulate, list(true.index), level, interval)
+    study = _Study(models, settings, simulate, targets)
     seeds = [each.spawn(2) for each in seed_sequence(random_state).spawn(n_replicates)]
     made = study.check(seeds[:_TRIALS])
     tasks = [functools.partial(study.replicate, pair, made.get(i)) for i, pair in enumerate(seeds)]
     replicates = _parallel.run_tasks(tasks, n_jobs, verbose, "replicate")
 
-    fits = dict(zip(models, zip(*replicates, strict=True), strict=True))
-    names = pd.Index(list(fits), name="prior", tupleize_cols=False)
-    table = pd.concat([_summarise(each, true) for each in fits.values()])
-    table.index = pd.MultiIndex.from_product([names, true.index])
-    table.attrs["failures"] = failures = [
-        {"prior": name, "replicate": index, "error": fit.error}
-        for name, each in fits.items()
-        for index, fit in enumerate(each)
-        if fit.error is not None
-    ]
+    fits: dict[Any, Sequence[Fit]] = dict(zip(models, zip(*replicates, strict=True), strict=True))
+    table = study_table(fits, targets.truth)
     _parallel.warn_once([(name, fit.notices) for name, each in fits.items() for fit in each])
-    if failures:
+    if failures := table.attrs["failures"]:
         warn(
             f"{len(failures)} of {n_replicates * len(models)} fits failed and are left out of the "
             "averages, which may flatter a prior; see n_failed and attrs['failures']. The first, "
@@ -125,38 +118,12 @@ def prior_study(
     return table
 
 
-def _read_truth(truth: Any) -> pd.Series:
-    values = dict(truth) if isinstance(truth, Mapping | pd.Series) else {}
-    if not values or not all(isinstance(v, Real) and math.isfinite(v) for v in values.values()):
-        raise ValueError(
-            "truth must map labels of summary() or correlations() to finite numbers, as in "
-            f"{{'sd(Intercept|group)': 1.0}}; got {truth!r}."
-        )
-    return pd.Series(values, dtype=float).rename_axis("parameter")
-
-
-class UnknownLabelError(ValueError):
-    """A label of `truth` that a fit lacks: mistyped, or a term that one data set could not fit."""
-
-
-@dataclass
-class _Fit:
-    """One prior on one data set: a row of `_COLUMNS` for each parameter, or an error."""
-
-    values: Floats | None = None
-    loss: float | None = None
-    error: str | None = None
-    notices: list[_parallel.Notice] = field(default_factory=list)
-
-
 @dataclass(frozen=True)
 class _Study:
     models: dict[Any, Any]
     settings: dict[str, Any]
     simulate: Callable[[np.random.Generator], Any]
-    labels: list[str]
-    level: float
-    interval: str
+    targets: Targets
 
     def draw(self, seed: np.random.SeedSequence) -> tuple[Any, Any] | Exception:
         """Return a frame and its true effects, or why there are none."""
@@ -190,7 +157,7 @@ class _Study:
                 raise usual
         return made
 
-    def replicate(self, seeds: list[Any], made: Any) -> list[_Fit]:
+    def replicate(self, seeds: list[Any], made: Any) -> list[Fit]:
         """Fit one data set under every prior."""
         data_seed, fit_seed = seeds
         with _parallel.recorded_warnings() as notices:
@@ -202,7 +169,7 @@ class _Study:
 
     def attempt(
         self, name: Any, made: Any, seed: Any, more: dict[str, Any]
-    ) -> tuple[_Fit, Exception | None]:
+    ) -> tuple[Fit, Exception | None]:
         """Fit one data set under one prior. Only a fault in the study itself is raised."""
         settings = self.settings | more | {"random_state": candidates.draw_seed(seed)}
         with _parallel.recorded_warnings() as notices:
@@ -213,59 +180,8 @@ class _Study:
                 estimator = candidates.configured(self.models[name], **settings)
                 model = candidates.fit_model(estimator, frame)
                 loss = None if effects is None else effects_loss(model, effects, as_frame(frame))
-                return _Fit(self.estimates(model), loss, None, notices), None
+                return Fit(self.targets.estimates(model), loss, None, notices), None
             except StudyError:
                 raise
             except Exception as error:
-                return _Fit(error=f"{type(error).__name__}: {error}", notices=notices), error
-
-    def estimates(self, model: Any) -> Floats:
-        """Return a row of `_COLUMNS` for each label."""
-        options: dict[str, Any] = {"level": self.level}
-        if hasattr(model, "draws_"):
-            # The summary's diagnostics would cost more than the fit.
-            options["interval"], known = self.interval, list(model.draws_.columns)
-            wanted = [label for label in self.labels if label in known]
-            draws = model.draws_[wanted or known[:1]]
-            table = tables.draws_table(draws.to_numpy(), draws.columns, **options)
-        else:
-            table = model.summary(**options)
-            known = list(table.index)
-        others = [str(label) for label in self.labels if label not in known]
-        is_correlation = any(label.startswith(("intra", "inter", "total")) for label in others)
-        if is_correlation and hasattr(model, "correlations"):
-            more = model.correlations(**options)
-            table, known = pd.concat([table, more]), known + list(more.index)
-        unknown = [label for label in self.labels if label not in known]
-        if unknown:
-            raise UnknownLabelError(
-                f"truth names {listing(unknown)}, which the model does not report. Valid labels "
-                f"are those of correlations(), if any, and {listing(known, 50)}."
-            )
-        values = table.loc[self.labels, _COLUMNS].to_numpy(dtype=float)
-        if not np.isfinite(values[:, 0]).all():
-            raise ValueError("An estimate is not finite.")
-        return values
-
-
-def _summarise(fits: tuple[_Fit, ...], truth: pd.Series) -> pd.DataFrame:
-    """Average one prior's replicates. An interval with an end of NaN covers nothing."""
-    done = [fit for fit in fits if fit.error is None]
-    values = np.reshape([fit.values for fit in done], (len(done), len(truth), len(_COLUMNS)))
-    estimate, se, lower, upper = (pd.DataFrame(each) for each in values.transpose(2, 0, 1))
-    true = truth.to_numpy()
-    measures = {
-        "bias": estimate - true,
-        "mse": (estimate - true) ** 2,
-        "width": upper - lower,
-        "coverage": ((lower <= true) & (true <= upper)).astype(float),
-    }
-    if any(fit.loss is not None for fit in done):
-        measures["risk"] = pd.DataFrame([[fit.loss] * len(true) for fit in done], dtype=float)
-    columns: dict[str, Any] = {"truth": true, "estimate": estimate.mean(), "se": se.mean()}
-    with np.errstate(invalid="ignore"):
-        for name, each in measures.items():
-            columns |= {name: each.mean(), f"{name}_mcse": each.sem()}
-    warned = [any(issubclass(kind, ConvergenceWarning) for kind, _ in fit.notices) for fit in done]
-    counts = {"n_replicates": len(done), "n_failed": len(fits) - len(done)}
-    return pd.DataFrame(columns | counts | {"n_unconverged": sum(warned)})
+                return Fit(error=f"{type(error).__name__}: {error}", notices=notices), error
