@@ -1,6 +1,6 @@
 """Simulation-based calibration of the mixed models' samplers (Talts et al. 2018).
 
-python -m benchmarks.calibration [--replicates 300]
+python -m benchmarks.calibration [--replicates 300] [--only TEXT ...]
 
 Draw parameters from the prior, simulate data, fit: each true value's rank among the posterior
 draws must be uniform. The domain and spline models' scripts have their own `calibration`.
@@ -19,7 +19,8 @@ from skmixed.families import resolve_family
 GROUPS, ROWS, COEF_SD, N_BINS = 8, 5, 0.7, 10
 DISPERSION = priors.InverseGamma(4, 1.5)
 MILD = priors.HuangWand(nu=6, scale=0.5)
-# Name: families, the effects' terms, and the prior on their covariance.
+PENALISED = priors.PenalizedComplexity(1.5, 0.05)
+# Name: families, the effects' terms, the prior on their covariance, and any on the dispersion.
 CELLS = {
     "Gaussian, Huang-Wand": (["gaussian"], "x |", priors.HuangWand(scale=1.0)),
     "Gaussian, inverse-Wishart": (["gaussian"], "x |", priors.InverseWishart(3, 1.0)),
@@ -37,10 +38,37 @@ CELLS = {
         "1 |",
         priors.InverseWishart(5, 1.0),
     ),
+    "Gaussian, half-normal": (
+        ["gaussian"],
+        "x |",
+        priors.HalfNormal(1, correlation=priors.LKJ(2)),
+        priors.HalfNormal(1),
+    ),
+    "Gaussian, half-t": (
+        ["gaussian"],
+        "x ||",
+        priors.HalfStudentT(4, 1),
+        priors.HalfStudentT(4, 1),
+    ),
+    "Gaussian, penalised complexity": (["gaussian"], "x |", PENALISED, PENALISED),
+    "negative binomial, half-normal": (
+        ["negative_binomial"],
+        "1 |",
+        priors.HalfNormal(0.7),
+        priors.HalfNormal(0.7),
+    ),
+    "Bernoulli, half-t": (["bernoulli"], "x |", priors.HalfStudentT(5, 0.7)),
+    "Poisson + Bernoulli, penalised complexity": (["poisson", "bernoulli"], "1 |", PENALISED),
 }
 
 
-def simulate(families, terms, prior, rng):
+def draw_dispersion(prior, rng):
+    if prior is DISPERSION:
+        return stats.invgamma.rvs(prior.shape, scale=prior.scale, random_state=rng)
+    return prior.rvs(dim=1, random_state=rng).item()
+
+
+def simulate(families, terms, prior, dispersion, rng):
     """Return data, the true values in the summary's order, and the first group's first effect."""
     data = pd.DataFrame(
         {"g": np.arange(GROUPS * ROWS) // ROWS, "x": rng.normal(0.3, 0.7, GROUPS * ROWS)}
@@ -59,7 +87,7 @@ def simulate(families, terms, prior, rng):
     ):
         phi = 1.0
         if family.dispersion_name:
-            phi = stats.invgamma.rvs(DISPERSION.shape, scale=DISPERSION.scale, random_state=rng)
+            phi = draw_dispersion(dispersion, rng)
             dispersions.append(phi**0.5 if family.dispersion_name == "sd" else 1 / phi)
         mean = family.link_function.inverse(X @ coef[j] + (Z * own[data["g"]]).sum(axis=1))
         data[f"y{j}"] = family.sample(mean, 1.0, phi, rng)
@@ -68,11 +96,11 @@ def simulate(families, terms, prior, rng):
     return data, np.concatenate([coef.ravel(), sd, correlations, dispersions]), effects[0, 0]
 
 
-def ranks(names, terms, prior, seed):
+def ranks(names, terms, prior, dispersion=DISPERSION, *, seed):
     rng, families = np.random.default_rng(seed), [resolve_family(name) for name in names]
     while True:
         # Selecting on the data alone leaves every posterior as it is.
-        data, truth, effect = simulate(families, terms, prior, rng)
+        data, truth, effect = simulate(families, terms, prior, dispersion, rng)
         if (data.nunique() > 1).all():
             break
     model = BayesianMultivariateMixedRegressor(
@@ -80,7 +108,7 @@ def ranks(names, terms, prior, seed):
         family=names,
         prior=prior,
         coef_prior=priors.Normal(0, COEF_SD),
-        dispersion_prior=DISPERSION if families[0].dispersion_name else None,
+        dispersion_prior=dispersion if families[0].dispersion_name else None,
         n_chains=1,
         n_draws=396,
         random_state=seed,
@@ -92,13 +120,17 @@ def ranks(names, terms, prior, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=300)
-    count = parser.parse_args().replicates
+    parser.add_argument("--only", nargs="+", default=[""], help="parts of the names of cells")
+    options = parser.parse_args()
+    count = options.replicates
     warnings.simplefilter("ignore")
     print("| model and prior | quantities | least p of uniform ranks | 90% intervals cover |")
     print("|---|---|---|---|")
     p_values = []
     for index, (name, cell) in enumerate(CELLS.items()):
-        found = np.array([ranks(*cell, index * count + seed) for seed in range(count)])
+        if not any(text in name for text in options.only):
+            continue
+        found = np.array([ranks(*cell, seed=index * count + seed) for seed in range(count)])
         counts = [np.bincount(each * N_BINS // 100, minlength=N_BINS) for each in found.T]
         p_values += (own := [stats.chisquare(each).pvalue for each in counts])
         cover = ((found >= 5) & (found < 95)).mean()

@@ -85,7 +85,7 @@ def prior_sensitivity(
     likelihood = _scaled(draws, _log_likelihood(view, X, y))
 
     matters = prior.values >= THRESHOLD
-    is_chance = matters & (prior.values < 2 * prior.noise) & prior.is_reliable
+    is_chance = matters & (prior.values < 3 * prior.noise) & prior.is_reliable
     has_failed = (not prior.is_reliable) | (matters & ~is_chance & (not likelihood.is_reliable))
     diagnosis = np.select(
         [~matters, is_chance, likelihood.values >= THRESHOLD],
