@@ -5,6 +5,7 @@ of this joins its public interface. A view subclasses the protocols that it meet
 the answers written here, which suit continuous outcomes.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -15,6 +16,7 @@ from skmixed._core.printing import Facts
 from skmixed._core.scales import ScoredResponse
 from skmixed._engine.arrays import Bools, Floats, Ints
 from skmixed._engine.limits import MAX_REPEATED_ROWS
+from skmixed._engine.sampling.bridge import Estimate
 
 _ONE_SD = special.erf(np.sqrt(0.5))
 
@@ -103,6 +105,27 @@ class Posterior(Predictive, Protocol):
 
     def is_training_data(self, X: Any, y: Any) -> bool:
         """Say whether these are the rows of the fit, in whichever order."""
+
+    def is_weighted_training_data(self, X: Any, y: Any, weights: Floats | None) -> bool:
+        """Say the same of rows with positive frequencies."""
+        return (weights is None or bool((weights == 1).all())) and self.is_training_data(X, y)
+
+    def fitted_responses(self, X: Any, y: Any) -> list[ScoredResponse]:
+        """Return the training rows' `scored_responses`, with NaN for whatever the fit dropped."""
+        rows = X.reset_index(drop=True) if isinstance(X, pd.DataFrame) else X
+        used, found = self.pointwise_log_likelihood(rows, y, None)[1], self.scored_responses(X, y)
+        is_used = np.isin(np.arange(len(found[0].values)), used)
+        return [replace(each, values=np.where(is_used, each.values, np.nan)) for each in found]
+
+    def settings(self) -> dict[str, Any]:
+        """Return the plain parameters as they were in the fit, whatever has been set since."""
+        own = self.model.get_params(deep=False)
+        return {name: value for name, value in self.model._fitted_with.items() if name in own}
+
+    def log_evidence(
+        self, X: Any, y: Any, weights: Floats | None, rng: np.random.Generator
+    ) -> Estimate:
+        """Return the training rows' marginal log density, or say why there is none to give."""
 
     def has_groups(self) -> bool:
         """Say whether ``by="auto"`` means anything but rows."""

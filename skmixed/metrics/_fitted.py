@@ -1,8 +1,10 @@
 """Reaching the fitted model inside a search or a pipeline, with the data as it receives them."""
 
+import zlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from skmixed._core.protocols import Posterior, has_view, view_of
@@ -68,3 +70,14 @@ def model_data(
     assert weights is not None
     rows = repeated_rows(weights)
     return take_rows(X, rows), take_rows(y, rows)
+
+
+def seed_of(view: Posterior) -> np.random.SeedSequence:
+    """Return a seed that is fixed by a fit's draws, and differs between fits."""
+    return np.random.SeedSequence(zlib.crc32(view.draws().to_numpy().tobytes()))
+
+
+def unit_name(view: Posterior, X: Any) -> str | None:
+    """Return the `by` that "auto" stands for on these rows."""
+    columns = view.unit_column(X)
+    return ":".join(columns) if isinstance(columns, list) else columns

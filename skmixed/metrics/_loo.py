@@ -1,7 +1,7 @@
 """Leave-one-out cross-validation by Pareto-smoothed importance sampling."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,17 +11,20 @@ from scipy import special
 from skmixed._core import export
 from skmixed._core.protocols import Posterior
 from skmixed._core.tables import draws_array
-from skmixed._engine.arrays import Floats, spaced
+from skmixed._engine.arrays import Floats, Ints, spaced
 from skmixed._formula.arguments import check_flag
 from skmixed._formula.messages import listing, warn
 from skmixed._formula.units import read_units
+from skmixed.metrics._comparable import fitted_rows, jacobians
 from skmixed.metrics._fitted import fitted_sampler, model_data
-from skmixed.metrics._held_out import check_by, log_jacobians
+from skmixed.metrics._held_out import check_by
 from skmixed.metrics._pipelines import take_rows
+from skmixed.metrics._refit import refitted
 
 _MIN_DRAWS = 100
 # The estimate of k is noisy, so a unit is also flagged by its own Monte Carlo error.
 _MAX_UNIT_ERROR = 0.1
+_MAX_REFIT_R_HAT, _MAX_REFIT_ERROR = 1.05, 0.5
 _MOST_POINTWISE = 20_000_000
 
 
@@ -44,6 +47,8 @@ class LooResult:
     flagged : Index
         The units whose estimates are unreliable, and usually too high: their shape is over 0.7
         (less, with few draws), or their own Monte Carlo error is over 0.1.
+    refitted : Index
+        The units that `refit` scored by a new fit. Their `pareto_k` is 0.
     """
 
     elpd: float
@@ -53,11 +58,14 @@ class LooResult:
     pointwise: pd.Series
     pareto_k: pd.Series
     flagged: pd.Index
+    refitted: pd.Index = field(default_factory=lambda: pd.Index([]))
 
     def __repr__(self) -> str:
         return (
             f"LooResult(elpd={self.elpd:.2f}, se={self.se:.2f}, p_loo={self.p_loo:.2f}, "
-            f"{len(self.flagged):,} of {len(self.pointwise):,} units flagged)"
+            f"{len(self.flagged):,} of {len(self.pointwise):,} units flagged"
+            + f", {len(self.refitted):,} refitted" * bool(len(self.refitted))
+            + ")"
         )
 
 
@@ -69,6 +77,7 @@ def loo(
     *,
     sample_weight: Any = None,
     jacobian: bool = False,
+    refit: bool = False,
 ) -> LooResult:
     """Estimate leave-one-out cross-validation from one fit, by importance sampling [1]_.
 
@@ -89,6 +98,9 @@ def loo(
     jacobian : bool, default=False
         Give densities on the scale of the column that a transformed left side reads, as
         `log_score` does. Set it to compare a model of ``y`` with one of ``log(y)``.
+    refit : bool, default=False
+        Fit the model again without each unit that would be flagged, and score the unit by that
+        fit. The seeds follow from the first fit's draws. A pipeline's transformers stay as fitted.
 
     Returns
     -------
@@ -110,15 +122,26 @@ def loo(
     check_by(by)
     X, y = model_data(model, X, y, sample_weight)
     export.check_training_data(sampler, X, y, "loo")
+    return estimate_loo(
+        sampler, X, y, by, check_flag("jacobian", jacobian), check_flag("refit", refit)
+    )
+
+
+def row_units(view: Posterior, X: Any, by: str | None) -> Ints:
+    """Return each row's unit, numbered in the order of `pointwise`."""
+    return read_units(X, view.unit_column(X) if by == "auto" else by)[0]
+
+
+def estimate_loo(
+    sampler: Posterior, X: Any, y: Any, by: str | None, jacobian: bool, refit: bool, place: str = ""
+) -> LooResult:
+    """Do the work of `loo` on checked rows. Warnings begin with `place`."""
     found, labels, efficiency = [], [], None
-    slopes = log_jacobians(sampler, X, y) if check_flag("jacobian", jacobian) else None
     for values, units, by_row in _batches(sampler, X, y, by):
         n_draws = values.shape[0] * values.shape[1]
         if n_draws < _MIN_DRAWS:
             raise ValueError(f"loo needs {_MIN_DRAWS} draws, and has {n_draws}. Raise n_draws.")
         efficiency = efficiency or _efficiency(sampler, values.shape[1])
-        if slopes is not None and slopes.any():
-            values = values + (slopes[units] if by_row else _by_unit(sampler, X, y, by, slopes))
         found += [_leave_out(each, efficiency) for each in values.reshape(n_draws, -1).T]
         labels.append(X.index[units] if by_row and isinstance(X, pd.DataFrame) else units)
     index, (elpd, k, variance, fitted) = labels[0].append(labels[1:]), np.transpose(found)
@@ -129,6 +152,27 @@ def loo(
     # p_loo is steadier, and for log-normal weights the variance is expm1 of it over the draws.
     most_p = np.log1p(n_draws * efficiency * _MAX_UNIT_ERROR**2)
     is_reliable = (k <= max_k) & (variance <= _MAX_UNIT_ERROR**2) & (fitted <= elpd + most_p)
+    is_refitted, faults = np.zeros(len(index), dtype=bool), {}
+    if jacobian or refit:
+        responses = sampler.fitted_responses(X, y)
+        used, codes = fitted_rows(responses), row_units(sampler, X, by)
+        present = np.unique(codes[used])
+    for i in np.flatnonzero(~is_reliable) if refit else ():
+        try:
+            again = refitted(sampler, X, y, by, used & (codes == present[i]), codes != present[i])
+        except ValueError as error:
+            faults[i] = str(error)
+            continue
+        elpd[i], variance[i], k[i], is_refitted[i] = again.value, again.variance, 0.0, True
+        if again.r_hat > _MAX_REFIT_R_HAT or again.variance > _MAX_REFIT_ERROR**2:
+            faults[i] = (
+                f"R-hat is {again.r_hat:.2f} and the Monte Carlo error {again.variance**0.5:.2f}. "
+                "Raise n_draws."
+            )
+        is_reliable[i] = i not in faults
+    if jacobian:
+        slopes = np.bincount(codes, jacobians(responses))[present]
+        elpd, fitted = elpd + slopes, fitted + slopes
     result = LooResult(
         elpd=float(elpd.sum()),
         se=float(np.sqrt(len(elpd) * elpd.var(ddof=1))),
@@ -137,14 +181,21 @@ def loo(
         pointwise=pd.Series(elpd, index, name="elpd"),
         pareto_k=pd.Series(k, index, name="pareto_k"),
         flagged=index[~is_reliable],
+        refitted=index[is_refitted],
     )
-    if len(result.flagged):
+    if faults:
+        warn(
+            f"{place}Refitting gave no reliable score for {len(faults):,} of {len(k):,} units, "
+            f"which stay flagged: {listing(result.flagged)}. For the first: {faults[min(faults)]}"
+        )
+    elif len(result.flagged):
         groups = ", or leave out whole groups with by='auto'" * (by_row and sampler.has_groups())
         warn(
-            f"Pareto k is over {max_k:.2f}, or the Monte Carlo error over {_MAX_UNIT_ERROR}, for "
-            f"{len(result.flagged):,} of {len(k):,} units: {listing(result.flagged)} (the largest "
-            f"k is {k.max():.2f}). They move the fit too much, so elpd is probably too high. Raise "
-            f"n_draws, or refit without them as PriorSearchCV does{groups}."
+            f"{place}Pareto k is over {max_k:.2f}, or the Monte Carlo error over "
+            f"{_MAX_UNIT_ERROR}, for {len(result.flagged):,} of {len(k):,} units: "
+            f"{listing(result.flagged)} (the largest k is {k.max():.2f}). They move the fit too "
+            "much, so elpd is probably too high. Raise n_draws, or pass refit=True to refit "
+            f"without them as PriorSearchCV does{groups}."
         )
     return result
 
@@ -157,13 +208,6 @@ def _batches(view: Posterior, X: Any, y: Any, by: Any) -> Iterator[tuple[Floats,
     for part in parts or ():
         values, units, _ = export.log_likelihood(view, take_rows(X, part), take_rows(y, part), None)
         yield values, pd.Index(part[units]), True
-
-
-def _by_unit(view: Posterior, X: Any, y: Any, by: Any, slopes: Floats) -> Floats:
-    """Total the Jacobians in each unit, over the rows that the fit used."""
-    codes = read_units(X, view.unit_column(X) if by == "auto" else by)[0]
-    used = np.concatenate([rows for _, rows, _ in _batches(view, X, y, None)])
-    return np.bincount(codes[used], slopes[used])[np.unique(codes[used])]
 
 
 def _efficiency(view: Posterior, count: int) -> float:

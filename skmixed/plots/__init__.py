@@ -1,7 +1,7 @@
 """Plots of fitted models. Each takes `ax=None`, returns the axes and never calls `show`."""
 
 from skmixed.plots._checks import plot_predictive_check, plot_residuals
-from skmixed.plots._comparison import plot_prior_comparison
+from skmixed.plots._comparison import plot_comparison, plot_prior_comparison
 from skmixed.plots._correlations import plot_correlations
 from skmixed.plots._domains import plot_domain_slopes
 from skmixed.plots._dropout import plot_dropout
@@ -10,6 +10,7 @@ from skmixed.plots._measurement_error import plot_curve, plot_latent_density
 from skmixed.plots._posterior import plot_prior_posterior, plot_trace
 
 __all__ = [
+    "plot_comparison",
     "plot_correlations",
     "plot_curve",
     "plot_domain_slopes",

@@ -1,8 +1,9 @@
-"""The ranking of priors, with its paired errors."""
+"""The ranking of priors or of models, with its paired errors."""
 
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skmixed._core.base import MAX_R_HAT
@@ -33,22 +34,58 @@ def plot_prior_comparison(search: PriorSearchCV, ax: Any = None) -> Any:
             f"plot_prior_comparison needs a fitted PriorSearchCV; got {type(search).__name__}."
         )
     check_is_fitted(search)
-    table, own = search.comparison_, ax is None
+    return _draw(search.comparison_, "prior", ax)
+
+
+def plot_comparison(comparison: Any, ax: Any = None) -> Any:
+    """Draw how far each model's held-out log density falls short of the best one's.
+
+    The bars span one and two standard errors of that difference, paired by unit.
+
+    Parameters
+    ----------
+    comparison : DataFrame or PriorSearchCV
+        The result of `skmixed.metrics.compare`, or a fitted search.
+    ax : matplotlib Axes, optional
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        The axes.
+    """
+    if isinstance(comparison, PriorSearchCV):
+        return plot_prior_comparison(comparison, ax)
+    needed = {"elpd_diff", "se_diff", "r_hat"}
+    if not isinstance(comparison, pd.DataFrame) or comparison.empty or needed - {*comparison}:
+        raise ValueError(
+            "plot_comparison needs the table from skmixed.metrics.compare, with its rows and "
+            f"columns, or a fitted PriorSearchCV; got {type(comparison).__name__}."
+        )
+    return _draw(comparison.sort_values("elpd_diff", ascending=False, kind="stable"), "model", ax)
+
+
+def _draw(table: pd.DataFrame, kind: str, ax: Any) -> Any:
+    own = ax is None
     gap, error = table["elpd_diff"].to_numpy(), table["se_diff"].to_numpy()
     names = [
         f"{name}{' (not mixed)' * bool(r_hat > MAX_R_HAT)}{' (no finite score)' * (not finite)}"
         for name, r_hat, finite in zip(table.index, table["r_hat"], np.isfinite(gap), strict=True)
     ]
+    if "n_flagged" in table:
+        names = [
+            a + f" ({n} flagged)" * bool(n) for a, n in zip(names, table["n_flagged"], strict=True)
+        ]
     ax = style.axes(ax, 7.2, 1.5 + style.rows_height(names, 0.4))
     rows = np.flatnonzero(np.isfinite(gap + error))
-    rows = rows[rows > 0]
+    rows = rows[(rows > 0) | (gap[rows] < 0)]
     style.reference_line(ax, x=0)
-    handles = ax.plot(0, 0, "D", color=style.VERMILION)
+    handles = ax.plot(0 if gap[0] == 0 else np.nan, 0, "D", color=style.VERMILION)
     for reach, width in ((1, 4.0), (2, 1.3)):
         ends = gap[rows] - reach * error[rows], gap[rows] + reach * error[rows]
         handles.append(ax.hlines(rows, *ends, color=style.BLUE, linewidth=width))
     ax.plot(gap[rows], rows, "o", color=style.BLUE, markerfacecolor="white", markersize=7)
     style.label_rows(ax, names)
-    ax.set_xlabel("held-out log density, less the best prior's")
+    ax.set_xlabel(f"held-out log density, less the best {kind}'s")
     style.legend(ax, handles, ["best", "± 1 paired se", "± 2 paired se"], own=own)
     return ax

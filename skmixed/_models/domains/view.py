@@ -1,5 +1,6 @@
 """What metrics, plots and searches see of a domain model."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,12 +8,15 @@ import pandas as pd
 
 from skmixed._core.protocols import BlockPriors, PriorSource
 from skmixed._core.scales import ScoredResponse
+from skmixed._core.tables import draws_array
 from skmixed._engine.arrays import Bools, Floats
+from skmixed._engine.sampling.bridge import Estimate
 from skmixed._formula.arguments import seed_sequence
 from skmixed._models.domains import prediction
 from skmixed._models.domains import priors as domains_priors
 from skmixed._models.domains.arguments import read_domains
 from skmixed._models.domains.design import DomainSpec, has_outcome
+from skmixed._models.domains.evidence import log_evidence
 
 if TYPE_CHECKING:
     from skmixed._models.domains.estimator import DomainNestedRegressor
@@ -39,6 +43,19 @@ class DomainView(BlockPriors):
 
     def is_training_data(self, X: Any, y: Any) -> bool:
         return self.spec.fingerprint(X, y) == self.model._fingerprint
+
+    def fitted_responses(self, X: Any, y: Any) -> list[ScoredResponse]:
+        dropped = np.isnan(self.spec.design(X, self.model._context)).any(axis=1)
+        found = self.scored_responses(X, y)
+        return [replace(each, values=np.where(dropped, np.nan, each.values)) for each in found]
+
+    def log_evidence(
+        self, X: Any, y: Any, weights: Floats | None, rng: np.random.Generator
+    ) -> Estimate:
+        people, outcomes = self.model._scored(X, y, None)[:2]
+        variances = draws_array(self.draws())[..., self.model._columns.n_coefficients :]
+        described = self.model.prior_
+        return log_evidence(self.spec, described, variances, people.predictors, outcomes, rng)
 
     def has_groups(self) -> bool:
         return False

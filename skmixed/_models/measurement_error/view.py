@@ -9,6 +9,7 @@ from scipy import special
 from skmixed._core.protocols import Posterior
 from skmixed._core.scales import ScoredResponse
 from skmixed._engine.arrays import Bools, Floats
+from skmixed._engine.sampling.bridge import Estimate
 from skmixed._formula.arguments import seed_sequence
 from skmixed._formula.left_sides import response_columns
 from skmixed._models.measurement_error.design.build import has_measure, read_formulas
@@ -91,6 +92,15 @@ class SplineView(Posterior):
     def is_training_data(self, X: Any, y: Any) -> bool:
         model = self.model
         return self.spec.fingerprint(model._table(X), y, model._context) == model._fingerprint
+
+    def log_evidence(
+        self, X: Any, y: Any, weights: Floats | None, rng: np.random.Generator
+    ) -> Estimate:
+        raise ValueError(
+            "The measurement-error model has no log evidence: its draws differ in their number of "
+            "knots, and bridge sampling needs one set of parameters. Compare such models by loo or "
+            "compare."
+        )
 
     def has_groups(self) -> bool:
         return self.model._fitted_with.get("group") is not None

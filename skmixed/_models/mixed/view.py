@@ -11,16 +11,18 @@ from scipy import special
 from skmixed._core.protocols import BlockPriors, Predictive, PriorSource
 from skmixed._core.scales import ScoredResponse
 from skmixed._engine.arrays import Bools, Floats, Ints
+from skmixed._engine.sampling.bridge import Estimate
 from skmixed._formula.arguments import seed_sequence
 from skmixed._formula.left_sides import has_response, read_formula, response_columns
 from skmixed._formula.messages import warn
 from skmixed._formula.units import is_auto
 from skmixed._models.mixed.design.build import unit_columns
 from skmixed._models.mixed.design.spec import DesignSpec
+from skmixed._models.mixed.evidence import log_evidence
 from skmixed._models.mixed.prediction import density
 from skmixed._models.mixed.prediction.draws import centre
 from skmixed._models.mixed.prediction.quantiles import in_range
-from skmixed._models.mixed.prediction.rows import AVERAGED, read_rows
+from skmixed._models.mixed.prediction.rows import AVERAGED, EncodedRows, read_rows
 from skmixed._models.mixed.prediction.simulation import simulate
 from skmixed._models.mixed.prediction.student import effect_reaches
 from skmixed._models.mixed.priors import origins
@@ -162,6 +164,26 @@ class SampledView(MixedView, BlockPriors):
 
     def is_training_data(self, X: Any, y: Any) -> bool:
         return self.spec.is_training_data(X, y, self.model._context)
+
+    def is_weighted_training_data(self, X: Any, y: Any, weights: Floats | None) -> bool:
+        return self.spec.is_training_data(X, y, self.model._context, weights)
+
+    def _fitted_rows(self, X: Any, y: Any) -> EncodedRows:
+        rows, _ = self.model._rows(X, y, needs="response")
+        return rows.where(~rows.uses(AVERAGED) & (rows.size > 0))
+
+    def fitted_responses(self, X: Any, y: Any) -> list[ScoredResponse]:
+        rows, found = self._fitted_rows(X, y), self.scored_responses(X, y)
+        values = np.full((len(found), rows.n_input), np.nan)
+        values[rows.outcome, rows.position] = rows.y
+        return [replace(each, values=own) for each, own in zip(found, values, strict=True)]
+
+    def log_evidence(
+        self, X: Any, y: Any, weights: Floats | None, rng: np.random.Generator
+    ) -> Estimate:
+        rows, model = self._fitted_rows(X, y), self.model
+        rows = rows if weights is None else replace(rows, weight=weights[rows.position])
+        return log_evidence(self.spec, self.fit, model.prior_, model._centring, rows, rng)
 
     def has_groups(self) -> bool:
         return self.spec.by is not None

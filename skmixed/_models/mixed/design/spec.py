@@ -265,15 +265,18 @@ class DesignSpec:
             theirs.get(name, own) == own for name, own in self.column_fingerprints.items()
         )
 
-    def is_training_data(self, X: Any, y: Any = None, context: Any = None) -> bool:
-        """Tell whether these are the training rows, in any order."""
+    def is_training_data(
+        self, X: Any, y: Any = None, context: Any = None, weights: Floats | None = None
+    ) -> bool:
+        """Tell whether these are the training rows, in any order. Weights must be positive."""
         table = self.table(X)
         responses = self.response(table, y, context)
         rows = []
         for j, part in enumerate(self.parts):
             size = part.read_size(table, context, required=True)
             keep = table.complete(self.columns_of(j)) & ~np.isnan(responses[:, j]) & (size > 0)
-            rows.append((part, table.take(keep), responses[keep, j], size[keep], None))
+            own = None if weights is None else weights[keep]
+            rows.append((part, table.take(keep), responses[keep, j], size[keep], own))
         return fingerprints(rows, self.factors) == (self.fingerprint, self.column_fingerprints)
 
     def columns_of(self, outcome: int) -> list[str]:

@@ -1,0 +1,53 @@
+"""The domain model's marginal likelihood, by a bridge in its log variances."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from skmixed._core.prior_constants import log_constant
+from skmixed._core.proper import check_proper
+from skmixed._engine.arrays import Floats, floats, spaced
+from skmixed._engine.sampling.bridge import Estimate, affordable, bridge
+from skmixed._models.domains.design import DomainSpec
+from skmixed._models.domains.engine.evidence import Collapsed
+from skmixed._models.domains.engine.layout import make_layout
+from skmixed.priors._base import prior_table
+
+
+def log_evidence(
+    spec: DomainSpec,
+    described: Mapping[str, Any],
+    variances: Floats,
+    predictors: Floats,
+    y: Floats,
+    rng: np.random.Generator,
+) -> Estimate:
+    """Return the log density of the outcomes in their own units, given standardised rows.
+
+    `variances` has shape (chains, draws, variances).
+    """
+    check_proper(described, "The log evidence")
+    sharing = [None if groups is None else groups.codes for groups in spec.sharing]
+    layout = make_layout(spec.domains.codes, sharing, "var_slope_domain" in described["prior"])
+    loc, sd = floats([(each.loc, each.scale) for each in described["coef_prior"].values()]).T
+    collapsed = Collapsed(layout, predictors, y, loc, sd)
+    priors = list((described["prior"] | described["variance_prior"]).values())
+    table = prior_table((prior, 1) for prior in priors)
+
+    def log_density(xs: Floats) -> Floats:
+        out = xs.sum(axis=1)
+        for row, x in enumerate(xs.T):
+            out += table.evaluate(row, np.exp(x / 2)[:, None, None])
+        for i in np.flatnonzero(np.isfinite(out)):
+            out[i] += collapsed(np.exp(xs[i]))
+        return out
+
+    draws, (n_chains, n_draws, size) = np.log(variances), variances.shape
+    used = draws[:, spaced(n_draws, affordable(n_chains, n_draws, collapsed.cost))]
+    with np.errstate(all="ignore"):
+        values = log_density(used.reshape(-1, size)).reshape(n_chains, -1)
+        total = bridge(draws, values, log_density, rng)
+    for prior, variance in zip(priors, variances[0, 0], strict=True):
+        total = total.plus(log_constant(prior, np.sqrt([[variance]]), rng))
+    return total.plus(Estimate(-float((~np.isnan(y)).sum(axis=0) @ np.log(np.abs(spec.y_scale)))))
