@@ -125,11 +125,11 @@ def _scaled(draws: Floats, logs: Floats) -> _Scaled:
     if np.ptp(logs) < 1e-6:
         return _Scaled(values)
     logs = logs - logs.mean()
-    weights, holds = zip(*(_weights(logs, power) for power in _POWERS), strict=True)
+    (lower, holds), (upper, also) = (_weights(logs, power) for power in _POWERS)
     for j in np.flatnonzero(np.ptp(draws, axis=(0, 1))):
-        values[j] = array_stats.power_scale_sense(draws[..., j], *weights, *_POWERS)
+        values[j] = array_stats.power_scale_sense(draws[..., j], lower, upper, *_POWERS)
     ess = np.nan_to_num(mixing(logs[..., None])[1][0], nan=1.0)
-    return _Scaled(values, _CHANCE * logs.std() / np.sqrt(ess), all(holds))
+    return _Scaled(values, _CHANCE * logs.std() / np.sqrt(ess), holds and also)
 
 
 def _weights(logs: Floats, power: float) -> tuple[Floats, bool]:
