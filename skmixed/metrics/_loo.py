@@ -1,7 +1,7 @@
 """Leave-one-out cross-validation by Pareto-smoothed importance sampling."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -58,13 +58,14 @@ class LooResult:
     pointwise: pd.Series
     pareto_k: pd.Series
     flagged: pd.Index
-    refitted: pd.Index = field(default_factory=lambda: pd.Index([]))
+    refitted: pd.Index | None = None
 
     def __repr__(self) -> str:
+        count = 0 if self.refitted is None else len(self.refitted)
         return (
             f"LooResult(elpd={self.elpd:.2f}, se={self.se:.2f}, p_loo={self.p_loo:.2f}, "
             f"{len(self.flagged):,} of {len(self.pointwise):,} units flagged"
-            + f", {len(self.refitted):,} refitted" * bool(len(self.refitted))
+            + f", {count:,} refitted" * bool(count)
             + ")"
         )
 
