@@ -2,6 +2,7 @@
 
 python -m benchmarks.measurement_error simulation    the published simulation
 python -m benchmarks.measurement_error calibration   simulation-based calibration of the sampler
+python -m benchmarks.measurement_error latent        the same with latent= and a mean_prior
 python -m benchmarks.measurement_error convergence   default fits of the published design
 python -m benchmarks.measurement_error speed         the linear model's effective draws, and JAGS's
 python -m benchmarks.measurement_error growth        time against the number of persons
@@ -152,16 +153,20 @@ def simulation(replicates=50):
     return pd.DataFrame(records, columns=columns)
 
 
-def calibration(replicates=300):
+def calibration(replicates=300, owners=()):
     """Ranks of parameters drawn from the prior among their posterior draws must be uniform.
 
     Each data set has 25 persons with 0 to 3 replicates, one increasing and one free curve.
     """
-    rng, (priors, *objects) = np.random.default_rng(0), cases.proper_priors([1, 0])
+    rng, (priors, *objects) = np.random.default_rng(0), cases.proper_priors([1, 0], owners=owners)
     ranks, n_draws, bins = [], 39, 8
     for seed in range(replicates):
-        truth, x = cases.draw_prior(priors, *objects, 1, 25, rng)
-        measures = cases.draw_measures(truth, x[0], *cases.draw_layout(2, 25, rng), rng)
+        shifters = rng.normal(size=(len(owners), 25))
+        truth, x = cases.draw_prior(priors, *objects, 1, 25, rng, shifters)
+        counts, fixed = cases.draw_layout(2, 25, rng)
+        if owners:
+            fixed[0, 1] = shifters[0]
+        measures = cases.draw_measures(truth, x[0], counts, fixed, rng, shifters)
         settings = Settings(n_draws * 4, 400, 1, 1, np.random.SeedSequence(seed), False)
         posterior = sample_posterior(measures, priors, settings)[1]
         draws = cases.features(posterior.draws.take(posterior.kept), posterior.latent)[::4]
@@ -173,6 +178,11 @@ def calibration(replicates=300):
     p_values = stats.chisquare(counts, axis=1).pvalue
     met = p_values > 0.01 / len(p_values)
     return pd.DataFrame({"quantity": ranks.columns, "p": p_values, "met": met})
+
+
+def latent(replicates=300):
+    """The same where covariates shift both true values, and one of them also a left side."""
+    return calibration(replicates, owners=(0, 0, 1))
 
 
 def _timed(model, data):
@@ -257,7 +267,8 @@ def show(table):
 
 def main():
     studies = {
-        each.__name__: each for each in (simulation, calibration, convergence, speed, growth)
+        each.__name__: each
+        for each in (simulation, calibration, latent, convergence, speed, growth)
     }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -267,6 +278,8 @@ def main():
     options = parser.parse_args()
     if options.replicates is not None and options.study == "growth":
         parser.error("growth takes no --replicates")
+    # The published model and the JAGS one leave out the true values' dependence on covariates.
+    warnings.filterwarnings("ignore", "The gold standard .* which latent leaves out")
     with threadpool_limits(1):
         arguments = [] if options.replicates is None else [options.replicates]
         table = studies[options.study](*arguments)

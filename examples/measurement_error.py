@@ -1,7 +1,8 @@
 """Learn a questionnaire's bias from a noisy gold standard, and calibrate new persons.
 
 The data are simulated, so that the fits can be set beside the truth: people with a high energy
-intake report less and less of it. Writes measurement_error.png to the current folder.
+intake report less and less of it. Then come real data, Davis's reported weights and heights, where
+the true values depend on sex. Writes measurement_error.png to the current folder.
 """
 
 import numpy as np
@@ -9,7 +10,9 @@ import pandas as pd
 from matplotlib import pyplot
 
 from skmixed import MeasurementErrorSplineRegressor
+from skmixed.datasets import load_davis
 from skmixed.plots import plot_curve, plot_latent_density
+from skmixed.priors import InverseGamma
 
 
 def simulate(n, rng):
@@ -44,6 +47,16 @@ for name, table in fits.items():
     error = (table["estimate"] - truth).abs().median()
     share = truth.between(table["lower"], table["upper"]).mean()
     print(f"{name:>15}: median error {error:.0f} kcal; 95% intervals cover {share:.0%}")
+
+# Men are heavier and taller, which latent= keeps apart from any difference in how they report.
+# Nobody was measured twice, so the split of the noise leans on dispersion_prior, as fit warns.
+davis = MeasurementErrorSplineRegressor.linear(
+    ["repwt ~ me(weight) + sex", "repht ~ me(height) + sex"],
+    latent="sex",
+    dispersion_prior=InverseGamma(2, 0.02),
+    random_state=0,
+).fit(load_davis())
+print("", "Davis's data", davis.summary().iloc[:10, :4].round(2), sep="\n")
 
 figure, (left, right) = pyplot.subplots(1, 2, figsize=(11, 4.5), layout="constrained")
 plot_curve(model, study, compare={"linear": linear}, ax=left)

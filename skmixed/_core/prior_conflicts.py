@@ -199,7 +199,7 @@ def _fall(
 
 def given(estimator: Any) -> list[str]:
     """Return the prior arguments that the user has set."""
-    names = ("prior", "coef_prior", "dispersion_prior")
+    names = ("prior", "coef_prior", "dispersion_prior", "mean_prior")
     return [name for name in names if getattr(estimator, name, None) is not None]
 
 

@@ -104,7 +104,13 @@ def plot_curve(
 
 
 def plot_latent_density(
-    model: Any, X: Any = None, *, column: str | None = None, level: float = 0.95, ax: Any = None
+    model: Any,
+    X: Any = None,
+    *,
+    at: Any = None,
+    column: str | None = None,
+    level: float = 0.95,
+    ax: Any = None,
 ) -> Any:
     """Draw the population density of each quantity's true values.
 
@@ -115,6 +121,9 @@ def plot_latent_density(
     X : DataFrame or array, optional
         Rows whose persons' mean gold standards are drawn as a histogram. Their error makes it
         wider than the density.
+    at : dict or DataFrame, optional
+        Values of the covariates in `latent`, such as ``{"sex": "F"}``. The default is the training
+        persons'. It does not select among the rows of `X`.
     column : str, optional
         One ``me()`` column; by default each has a panel.
     level : float, default=0.95
@@ -128,7 +137,7 @@ def plot_latent_density(
         The panels.
     """
     view = _fitted(model)
-    chosen, densities = _chosen(view, column), view.model.latent_density(level=level)
+    chosen, densities = _chosen(view, column), view.model.latent_density(level=level, at=at)
     means = None if X is None else view.person_means(X, None, cheap=False)[GOLD]
     drawn = style.panels(ax, len(chosen), _COLUMNS, width=4.4, height=3.0)
     for panel, q in zip(drawn, chosen, strict=True):

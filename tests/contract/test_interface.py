@@ -38,7 +38,7 @@ PARAMETERS = {
     | PRIORS,
     "MeasurementErrorSplineRegressor": {"formula": REQUIRED, "group": None, "degree": 3}
     | {"monotone": "increasing", "max_knots": 15, "knot_rate": 1.0, "n_components": 10}
-    | {"concentration": 1.0, "dispersion_prior": None}
+    | {"concentration": 1.0, "dispersion_prior": None, "latent": None, "mean_prior": None}
     | PRIORS,
     "DoublyRobustRegressor": {"formula": REQUIRED, "visit": REQUIRED, "hazard": REQUIRED}
     | {"target": "1", "method": "opt", "gaps": "raise", "min_probability": None},

@@ -1,6 +1,7 @@
 """Check the measurement-error model's own priors against the bounds that moments give."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
@@ -11,7 +12,7 @@ from skmixed._core import prior_conflicts as conflicts
 from skmixed._core.prior_conflicts import PlausibleRange
 from skmixed._models.measurement_error.design.spec import CHEAP, GOLD, SplineSpec
 from skmixed._models.measurement_error.engine.model import Measures, SplineDraws
-from skmixed._models.measurement_error.naive import paired, regress
+from skmixed._models.measurement_error.naive import latent_design, paired, regress
 from skmixed._models.measurement_error.priors import replicate_variances
 from skmixed.priors import Normal
 
@@ -41,6 +42,7 @@ def _describe(
     parameters, data = [], dict[str, PlausibleRange]()
     golds, (variances, df) = spec.names(GOLD), replicate_variances(measures)
     sds = [f"sd(me({name})) within a component" for name in golds]
+    heaviest = np.arange(len(draws.roots)), draws.weights.argmax(axis=1)
     for q, part in enumerate(spec.parts):
         fixed, gold, cheap, counts, _ = paired(spec, measures, q)
         names = [*part.terms.names, f"me({golds[q]})"]
@@ -72,13 +74,49 @@ def _describe(
             else:
                 data[label] = _sd(0.0, 1.0, len(gold) - 1)
         is_normal = draws.weights.shape[1] == 1
-        least = abs(np.corrcoef(gold, cheap)[0, 1]) * gold.std() if is_normal else 0.0
+        # Covariates in `latent` take their part of the spread from the components.
+        is_whole = is_normal and (spec.latent is None or q not in spec.latent.owners)
+        least = abs(np.corrcoef(gold, cheap)[0, 1]) * gold.std() if is_whole else 0.0
         data[sds[q]] = _sd(least, max(least, 1.0), len(gold) - 1)
 
-    largest = draws.roots[np.arange(len(draws.roots)), draws.weights.argmax(axis=1)]
+        label, prior = f"mean(me({golds[q]})) of a component", described["mean_prior"][golds[q]]
+        data |= _regression(spec, measures, q, label, is_normal)
+        if isinstance(prior, Normal):
+            mean = conflicts.coefficient(label, prior, draws.means[heaviest][:, q])
+            parameters.append(replace(mean, argument="mean_prior"))
+
+    if spec.latent is not None:
+        for j, (q, name) in enumerate(zip(spec.latent.owners, spec.latent.names, strict=True)):
+            label = f"me({golds[q]})~{name}"
+            if isinstance(prior := described["coef_prior"][label], Normal):
+                parameters.append(conflicts.coefficient(label, prior, draws.shifts[:, q, j]))
+    largest = draws.roots[heaviest]
     labels = [*sds, *map(str, combinations(golds, 2))]
     parameters += conflicts.covariance(labels, "prior", described["prior"], largest)[: len(sds)]
     return parameters, data
+
+
+def _regression(
+    spec: SplineSpec, measures: Measures, q: int, mean: str, is_normal: bool
+) -> dict[str, PlausibleRange]:
+    """Return what the gold standard says of a component's `mean`, and of the shifts."""
+    seen, gold = measures.counts[GOLD, q] > 0, spec.names(GOLD)[q]
+    names = [] if spec.latent is None else spec.latent.terms[q].names[1:]
+    design = latent_design(spec, measures, q)[seen]
+    coef, influences, residuals = regress(
+        design, measures.means[GOLD, q, seen], np.ones(seen.sum())
+    )
+    plain = residuals.std() * np.linalg.norm(np.linalg.pinv(design), axis=1)
+    errors = np.maximum(np.linalg.norm(influences, axis=0), plain)
+    labels = [mean, *(f"me({gold})~{name}" for name in names)]
+    found = {
+        label: PlausibleRange(value, value, error, error)
+        for label, value, error in zip(labels, coef, errors, strict=True)
+    }
+    if not is_normal:  # One of several components may lie anywhere among the persons.
+        low, high = coef[0] + np.quantile(residuals, [0.05, 0.95])
+        found[mean] = PlausibleRange(low, high, errors[0], errors[0])
+    return found
 
 
 def _sd(low: float, high: float, df: float) -> PlausibleRange:

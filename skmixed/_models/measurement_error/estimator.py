@@ -12,8 +12,8 @@ from skmixed._core.base import Estimator, SamplerMixin, atomic
 from skmixed._core.coefficients import CoefficientsMixin
 from skmixed._core.printing import Facts, formula_lines
 from skmixed._formula.frame import as_table, has_names
+from skmixed._models.measurement_error import population, results
 from skmixed._models.measurement_error import priors as spline_priors
-from skmixed._models.measurement_error import results
 from skmixed._models.measurement_error.conflicts import check_priors
 from skmixed._models.measurement_error.design.build import (
     TrainingPersons,
@@ -22,7 +22,7 @@ from skmixed._models.measurement_error.design.build import (
 )
 from skmixed._models.measurement_error.design.spec import CHEAP, GOLD
 from skmixed._models.measurement_error.engine.sampler import sample_posterior, watched_points
-from skmixed._models.measurement_error.naive import naive_table, warn_if_against
+from skmixed._models.measurement_error.naive import naive_table, warn_if_against, warn_if_dependent
 from skmixed._models.measurement_error.records import RECORDS
 from skmixed._models.measurement_error.true_values import TrueValueMethods
 from skmixed._models.measurement_error.view import SplineView
@@ -38,7 +38,7 @@ class MeasurementErrorSplineRegressor(
     Each person has a true value. The gold standard, inside ``me()``, measures it without bias. The
     left side is a spline in it, plus error-free covariates and noise: a cheap, biased measure of
     the same quantity, or any outcome. The number and places of the knots are sampled, and the true
-    values follow a mixture of normals.
+    values follow a mixture of normals, which the covariates in `latent` shift.
 
     Priors apply on a standardised scale: each measure is centred and scaled by the mean and sd of
     its person means, true values as their gold standard is, and covariates column by column.
@@ -52,6 +52,10 @@ class MeasurementErrorSplineRegressor(
     group : str, optional
         The column that identifies persons. Their rows are replicates, with NaN where a measure was
         not taken. By default each row is a person.
+    latent : str or list, optional
+        Covariates that shift the true values' mean, as a formula's right side: ``"sex + age"``. A
+        list has one, or None, for each formula. By default the true values are independent of all
+        covariates, and `fit` warns if the gold standard shows otherwise.
     degree : int, default=3
         The degree of the spline, from 1 to 5.
     monotone : {"increasing", "decreasing", None} or list of them, default="increasing"
@@ -70,9 +74,13 @@ class MeasurementErrorSplineRegressor(
     coef_prior : Normal, Flat or dict, optional
         One prior, or ``{term: prior}``; the term ``"me(measured)"`` stands for the curve's local
         slopes. The default sd is 2 for those and 5 for the intercept and covariates.
+        ``"me(measured)~sex"`` names a term of `latent`.
     dispersion_prior : CovariancePrior, list or dict, optional
         The prior of the error variances: one for all, one for each formula, or
         ``{measure: prior}``. The default is ``InverseGamma(1, 0.001)``.
+    mean_prior : Normal, list or dict, optional
+        The prior of each component's mean: one for all, one for each formula, or
+        ``{me column: prior}``. The default is ``Normal(0, 1)``. One component may have `Flat`.
     n_draws : int, default=1000
         The draws kept from each chain, after automatic thinning.
     n_warmup : int or "auto", default="auto"
@@ -88,7 +96,8 @@ class MeasurementErrorSplineRegressor(
     context : dict, optional
         Functions and constants that the formulas may use.
     missing : {"drop", "raise"}, default="drop"
-        What to do with a row that has no `group` label, or a response without its covariates.
+        What to do with a row that has no `group` label, or a measure without the covariates that
+        it needs.
 
     Attributes
     ----------
@@ -97,6 +106,12 @@ class MeasurementErrorSplineRegressor(
         interval `lower` to `upper`. Indexed by `group` label, or else by row position.
     n_knots_ : DataFrame
         The posterior probability of each number of knots, for each left side.
+    knots_ : dict of DataFrame
+        For each ``me()`` column, twenty stretches of its range from `start` to `end`, with the
+        posterior `probability` that a knot lies there, and the `prior` one.
+    mixture_ : DataFrame
+        Each component's weight, means, sds and correlations, indexed by (component, parameter),
+        with the columns of `latent_`. Components are matched across draws, the heaviest first.
     naive_ : DataFrame
         The fit that ignores the error: least squares on the persons' mean gold standard and the
         covariates, with standard errors clustered by person.
@@ -105,17 +120,18 @@ class MeasurementErrorSplineRegressor(
     fixed_effects_ : Series
         Posterior means of the intercepts, the covariates' coefficients, and a straight line's
         slope. A curve's intercept is its height at the gold standard's mean, at covariates of 0.
+        The coefficients of `latent` come last.
     coef_, intercept_ : ndarray
-        The same without labels. For a list of formulas `coef_` has a row for each, over all their
-        terms in order of appearance, with 0 where a formula lacks the term. If the terms are the
-        columns of X, it is in their order.
+        Those of the left sides, without labels. For a list of formulas `coef_` has a row for each,
+        over all their terms in order of appearance, with 0 where a formula lacks the term. If the
+        terms are the columns of X, it is in their order.
     feature_importances_ : ndarray
         For each column of X, the sd over the persons of the standardised terms that read it.
     covariance_, random_effects_ : dict of DataFrame
         The covariance of the true values, and each person's less their mean. The key is `group`,
         or "person".
     prior_ : dict
-        The `prior`, `coef_prior` and `dispersion_prior` used, in numbers.
+        The `prior`, `coef_prior`, `dispersion_prior` and `mean_prior` used, in numbers.
     outcomes_ : list of str
         The left sides.
     n_obs_, n_persons_ : int
@@ -144,6 +160,7 @@ class MeasurementErrorSplineRegressor(
         formula: str | Sequence[str],
         *,
         group: str | None = None,
+        latent: str | Sequence[str | None] | None = None,
         degree: int = 3,
         monotone: str | Sequence[str | None] | None = "increasing",
         max_knots: int = 15,
@@ -153,6 +170,7 @@ class MeasurementErrorSplineRegressor(
         prior: Any = None,
         coef_prior: Any = None,
         dispersion_prior: Any = None,
+        mean_prior: Any = None,
         n_draws: int = 1000,
         n_warmup: int | str = "auto",
         n_chains: int = 4,
@@ -164,6 +182,7 @@ class MeasurementErrorSplineRegressor(
     ) -> None:
         self.formula = formula
         self.group = group
+        self.latent = latent
         self.degree = degree
         self.monotone = monotone
         self.max_knots = max_knots
@@ -173,6 +192,7 @@ class MeasurementErrorSplineRegressor(
         self.prior = prior
         self.coef_prior = coef_prior
         self.dispersion_prior = dispersion_prior
+        self.mean_prior = mean_prior
         self.n_draws = n_draws
         self.n_warmup = n_warmup
         self.n_chains = n_chains
@@ -228,6 +248,7 @@ class MeasurementErrorSplineRegressor(
             degree=structure["degree"],
             context=self._context,
             missing=self.missing,
+            latent=self.latent,
         )
         priors, self.prior_ = spline_priors.resolve_spline_priors(
             spec,
@@ -236,9 +257,12 @@ class MeasurementErrorSplineRegressor(
             prior=self.prior,
             coef_prior=self.coef_prior,
             dispersion_prior=self.dispersion_prior,
+            mean_prior=self.mean_prior,
         )
         for q in np.flatnonzero(priors.direction).tolist():
             warn_if_against(spec, persons.measures, q, int(priors.direction[q]))
+        for q in range(len(spec.parts)):
+            warn_if_dependent(spec, persons.measures, q)
         run, posterior = sample_posterior(persons.measures, priors, settings)
 
         draws, shape = posterior.draws, run.draws.shape[:2]
@@ -260,6 +284,8 @@ class MeasurementErrorSplineRegressor(
             may_be_constant=[f"n_knots({name})" for name in spec.names(CHEAP)],
         )
         self._spec, self._posterior = spec, posterior
+        if spec.latent is not None:
+            self._person_sets = population.pool_persons(draws, persons.measures.shifters)
         self._invertible = (priors.direction != 0) | is_line
         self._log_priors = spline_priors.log_prior(priors, draws.take(posterior.kept))
         self._fingerprint = spec.fingerprint(table, y, self._context)
@@ -281,6 +307,7 @@ class MeasurementErrorSplineRegressor(
         self.fixed_effects_ = means.iloc[:n_coefficients]
         coef, self.intercept_, columns = results.plain_coefficients(spec, self.fixed_effects_)
         read = [name for part in spec.parts for name in part.terms.variables]
+        read += [] if spec.latent is None else spec.latent.variables
         self._keep_coef(coef, columns, [*read, *filter(None, columns)])
         self._column_variances = results.column_variances(spec, self._posterior, persons.measures)
         effects = {
@@ -291,12 +318,13 @@ class MeasurementErrorSplineRegressor(
 
     def _facts(self) -> Facts:
         given = self._fitted_with
+        shifts = f", shifted by {given.get('latent')!r}" * (self._spec.latent is not None)
         return {
             "Formula": formula_lines(given["formula"]),
             "Family": "gaussian; priors are on the standardised scale",
             "Curve": f"degree {given['degree']}, at most {given['max_knots']} knots, "
             f"monotone={given['monotone']!r}",
-            "True values": f"{given['n_components']} normal component(s)",
+            "True values": f"{given['n_components']} normal component(s){shifts}",
             "Rows": f"{self.n_obs_:,}",
             "Persons": f"{self.n_persons_:,}" + f" ({given['group']})" * self._view().has_groups(),
         }

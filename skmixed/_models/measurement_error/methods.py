@@ -59,7 +59,8 @@ class SplineMethods:
         table, rows, history = self._predictors(X, effects, given)
         self._spec.inestimable(table, rows, self._context)
         own = self._spec.collapse(rows, *_each_alone(rows))
-        return self._shaped(prediction.means(self._sample(), own, rows.fixed, history))
+        repeats = self._spec.latent is None or self._spec.latent.has_few_patterns
+        return self._shaped(prediction.means(self._sample(), own, rows.fixed, history, repeats))
 
     def predict_interval(
         self,
@@ -183,8 +184,8 @@ class SplineMethods:
         Returns
         -------
         Series
-            One value per unit; NaN for one with no measure, or with a response that lacks a
-            covariate.
+            One value per unit; NaN for one with no measure, or with a measure that lacks a
+            covariate that it needs.
         """
         table, sample = self._table(X), self._sample()
         index, batches = self._log_likelihoods(sample, table, y, by, effects, given)
@@ -259,7 +260,8 @@ class SplineMethods:
         columns = [name for part in spec.parts for name in part.measures[GOLD].variables]
         # With `given`, the rows need no gold standard of their own.
         has_gold = given is None or any(name in table for name in columns)
-        rows = spec.read(table, None, self._context, gold=has_gold, cheap=False)
+        latent = effects != "zero"
+        rows = spec.read(table, None, self._context, gold=has_gold, cheap=False, latent=latent)
         return table, rows, self._history(table, rows, effects, given)
 
     def _shaped(self, values: Floats) -> Floats:
@@ -276,7 +278,7 @@ class SplineMethods:
             by = None if spec.groups is None else spec.groups.name
         if by is not None and spec.groups is not None:
             table.require(spec.groups.columns)
-        rows = spec.read(table, y, self._context)
+        rows = spec.read(table, y, self._context, latent=effects != "zero")
         spec.inestimable(table, rows, self._context)
         history = self._history(table, rows, effects, given)
         (units, index), (persons, labels) = read_units(table, by), read_persons(spec, table)
@@ -287,7 +289,8 @@ class SplineMethods:
         measures = spec.collapse(spec.without_copies(rows, persons), parts, labels[persons[first]])
         scored = slice(CHEAP if history is None else GOLD, None)
         shift = -np.einsum("mqn,mq->n", measures.counts[scored], np.log(spec.scale[scored]))
-        shift[parts[rows.lacks_covariate.any(axis=0)]] = np.nan
+        lacks = rows.lacks_covariate | (rows.lacks_latent & ~np.isnan(rows.values[GOLD]))
+        shift[parts[lacks.any(axis=0)]] = np.nan
         starts = np.searchsorted(units[first], np.arange(len(index) + 1))
         is_empty = np.bincount(units, ~np.isnan(rows.values[scored]).all(axis=(0, 1))) == 0
 

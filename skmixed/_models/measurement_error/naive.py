@@ -1,11 +1,12 @@
-"""Least squares on the gold standard's person means: the naive fit, and a check of direction."""
+"""Least squares on the gold standard's person means: the naive fit, and checks of the model."""
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from skmixed._core.tables import wald_table
 from skmixed._engine.arrays import Floats
-from skmixed._formula.messages import warn
+from skmixed._formula.messages import listing, warn
 from skmixed._models.measurement_error.design.spec import CHEAP, GOLD, SplineSpec
 from skmixed._models.measurement_error.engine.model import Measures
 from skmixed._models.measurement_error.results import original_coefficients
@@ -15,6 +16,10 @@ _SLOPE_SCORE = 3.0
 _STEP_SCORE = 3.75
 _PERSONS_PER_BIN = 15
 _MAX_BINS = 8
+# A dependence on covariates calls for a warning if it is this unlikely by chance, over all terms,
+# and explains this share of the gold standard's variance.
+_DEPENDENCE_LEVEL = 1e-4
+_DEPENDENCE_SHARE = 0.005
 
 
 def regress(design: Floats, y: Floats, counts: Floats) -> tuple[Floats, Floats, Floats]:
@@ -34,6 +39,12 @@ def paired(spec: SplineSpec, measures: Measures, q: int) -> tuple[Floats, ...]:
     own = measures.take(np.flatnonzero((measures.counts[:, q] > 0).all(axis=0)))
     fixed = own.fixed[q, : len(spec.parts[q].terms.names)].T
     return fixed, *own.means[:, q], own.counts[CHEAP, q], own.squares[CHEAP, q]
+
+
+def latent_design(spec: SplineSpec, measures: Measures, q: int) -> Floats:
+    """Return an intercept and the columns that shift quantity q, with a row for each person."""
+    own = [] if spec.latent is None else measures.shifters[spec.latent.owners == q]
+    return np.column_stack([np.ones(measures.counts.shape[2]), *own])
 
 
 def naive_table(spec: SplineSpec, measures: Measures) -> pd.DataFrame:
@@ -85,3 +96,40 @@ def warn_if_against(spec: SplineSpec, measures: Measures, q: int, direction: int
         f"The data run against monotone={declared!r}: {response!r} {falls} with {name!r} {where}, "
         f"and the curve cannot follow it. Use {remedy}."
     )
+
+
+def _basis(columns: Floats) -> Floats:
+    """Return orthonormal columns that span what standardised ones do, rounding errors aside."""
+    left, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+    return left[:, sizes > 1e-7 * np.sqrt(len(columns))]
+
+
+def warn_if_dependent(spec: SplineSpec, measures: Measures, q: int) -> None:
+    """Warn if the gold standard clearly depends on a term of its formula that `latent` lacks.
+
+    Each term gets a score test whose variance allows for unequal noise, as from unequal replicates.
+    """
+    part, both = spec.parts[q], (measures.counts[:, q] > 0).all(axis=0)
+    known = _basis(latent_design(spec, measures, q)[both])
+    values = np.column_stack([measures.means[GOLD, q], measures.fixed[q].T])[both]
+    values -= known @ (known.T @ values)
+    gold, fixed, found = values[:, 0], values[:, 1:], {}
+    terms = {term: columns for term, columns in part.terms.terms.items() if columns != [0]}
+    for term, columns in terms.items():
+        added = _basis(fixed[:, columns])
+        scores = _basis(added * gold[:, None] * np.sqrt(len(gold)))
+        if scores.size:
+            chance = special.chdtrc(scores.shape[1], (scores.sum(axis=0) ** 2).sum())
+            share = ((gold @ added) ** 2).sum() / (gold @ gold)
+            if chance * len(terms) < _DEPENDENCE_LEVEL and share > _DEPENDENCE_SHARE:
+                found[term] = share
+    if found:
+        (name, response), strongest = part.names, max(found, key=found.__getitem__)
+        present = [] if spec.latent is None else list(spec.latent.terms[q].terms)[1:]
+        warn(
+            f"The gold standard {name!r} depends on {listing(found)}, which latent leaves out "
+            f"({strongest} explains {found[strongest]:.0%} of its variance). The true values are "
+            "taken as independent of what is left out, so the curve, the covariates' effects on "
+            f"{response!r} and calibration can be biased. Use "
+            f"latent={' + '.join([*present, *found])!r}."
+        )

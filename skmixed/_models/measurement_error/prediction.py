@@ -108,42 +108,50 @@ def _mean_heights(sample: Sample, own: Measures, history: History | None) -> Flo
     return out
 
 
-def _from_gold_alone(sample: Sample, gold: Floats) -> Floats:
+def _from_gold_alone(sample: Sample, gold: Floats, shifters: Floats) -> Floats:
     """Return the mean of s(x) given one measurement of each quantity, (Q, n) with NaN for none."""
-    distinct, back = np.unique(np.nan_to_num(gold, nan=np.inf), axis=1, return_inverse=True)
+    both = np.vstack([np.nan_to_num(gold, nan=np.inf), shifters])
+    both, back = np.unique(both, axis=1, return_inverse=True)
+    distinct, shifters = both[: len(gold)], both[len(gold) :]
     counts, means, squares = np.zeros((3, 2, *distinct.shape))
     counts[GOLD] = np.isfinite(distinct)
     means[GOLD] = np.nan_to_num(distinct, posinf=0.0)
     fixed = np.zeros((*sample.draws.coef.shape[1:], distinct.shape[1]))
     nobody = np.full(distinct.shape[1], -1)
-    measures, history = Measures(counts, means, squares, fixed), History(nobody, nobody, None)
-    return _mean_heights(sample, measures, history)[:, back.ravel()]
+    measures = Measures(counts, means, squares, fixed, shifters)
+    return _mean_heights(sample, measures, History(nobody, nobody, None))[:, back.ravel()]
 
 
-def _interpolated(sample: Sample, gold: Floats) -> Floats:
+def _interpolated(sample: Sample, gold: Floats, shifters: Floats) -> Floats:
     """Do the same for one quantity by cubic interpolation, at a cost that stops growing with n.
 
     The lattice is fixed, so a row's result does not depend on the others.
     """
     cell = np.floor(gold / _LATTICE)
-    t, (cells, back) = gold / _LATTICE - cell, np.unique(cell, return_inverse=True)
-    nodes = (cells + np.arange(-1, 3)[:, None]) * _LATTICE
-    a, b, c, d = _from_gold_alone(sample, nodes.reshape(1, -1)).reshape(4, -1)[:, back]
+    t, cells, back = gold / _LATTICE - cell, *np.unique(cell, return_inverse=True)
+    if len(shifters):
+        cells, back = np.unique(np.vstack([cell, shifters]), axis=1, return_inverse=True)
+    cells = np.atleast_2d(cells)
+    nodes = (cells[0] + np.arange(-1, 3)[:, None]) * _LATTICE
+    heights = _from_gold_alone(sample, nodes.reshape(1, -1), np.tile(cells[1:], 4))
+    a, b, c, d = heights.reshape(4, -1)[:, back.ravel()]
     ends = t * (t - 1) * ((t + 1) * d - (t - 2) * a) / 6
     return ends + (t + 1) * (t - 2) * ((t - 1) * b - t * c) / 2
 
 
-def means(sample: Sample, own: Measures, fixed: Floats, history: History | None) -> Floats:
-    """Return the left sides' predictive means, of shape (Q, n)."""
+def means(
+    sample: Sample, own: Measures, fixed: Floats, history: History | None, repeats: bool
+) -> Floats:
+    """Return the left sides' predictive means, (Q, n). Many rows share shifts if `repeats`."""
     seen, out = own.counts[GOLD] > 0, np.empty_like(own.means[GOLD])
     plain = np.zeros(out.shape[1], bool)
     if history is not None:
         plain = (history.place < 0) & seen.any(axis=0)
     gold, others = np.where(seen, own.means[GOLD], np.nan)[:, plain], np.flatnonzero(~plain)
-    if plain.any():
-        out[:, plain] = (
-            _interpolated(sample, gold[0]) if len(out) == 1 else _from_gold_alone(sample, gold)
-        )
+    if plain.any() and len(out) == 1 and repeats:
+        out[:, plain] = _interpolated(sample, gold[0], own.shifters[:, plain])
+    elif plain.any():
+        out[:, plain] = _from_gold_alone(sample, gold, own.shifters[:, plain])
     known = None if history is None else history.take(others)
     out[:, others] = _mean_heights(sample, own.take(others), known)
     coef = sample.draws.coef.mean(axis=0) * (np.arange(fixed.shape[1]) > 0)

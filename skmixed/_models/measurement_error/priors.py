@@ -15,7 +15,7 @@ from skmixed._formula.messages import listing
 from skmixed._models.measurement_error.design.spec import CHEAP, GOLD, SplineSpec
 from skmixed._models.measurement_error.engine.model import Measures, SplineDraws, SplinePriors
 from skmixed.priors import Flat, InverseGamma, InverseWishart, Jeffreys, Normal
-from skmixed.priors._assignment import coefficient_moments
+from skmixed.priors._assignment import coefficient_moments, is_built_in
 from skmixed.priors._base import BlockScale, prior_table, resolve_block
 
 _DIRECTIONS = {"increasing": 1, "decreasing": -1, None: 0}
@@ -32,6 +32,7 @@ def default_prior(name: str, n_quantities: int) -> Any:
     return {
         "prior": InverseWishart(n_quantities + 2, _COMPONENT_SCALE),
         "coef_prior": Normal(),
+        "mean_prior": Normal(0, 1),
         "dispersion_prior": InverseGamma(1, 0.001),
     }.get(name)
 
@@ -77,7 +78,8 @@ def _coefficients(
 ) -> tuple[list[str], Floats, Floats]:
     """Return each quantity's fixed coefficients and then its slopes: names, means and sds.
 
-    A term may be named with its left side, or without it for every formula that has the term.
+    Those of `latent` come last. A term may be named with its left side, or without it for every
+    formula that has the term; it then stands for `latent`'s only if no formula has it.
     """
     names: list[str] = []
     terms: dict[str, list[int]] = {}
@@ -90,6 +92,15 @@ def _coefficients(
                 terms.setdefault(spelling, []).extend(len(names) + j for j in columns)
         names += [f"{part.names[CHEAP]}~{name}" for name in [*own, slope]]
         auto += [_FIXED_SD] * len(own) + [_SLOPE_SD]
+    in_formulas = set(terms)
+    for gold, each in zip(spec.names(GOLD), spec.latent.terms if spec.latent else [], strict=False):
+        keys = {name: [j] for j, name in enumerate(each.names)} | each.terms
+        for key, columns in keys.items():
+            for spelling in (key, f"me({gold})~{key}") if columns != [0] else ():
+                if spelling not in in_formulas:
+                    terms.setdefault(spelling, []).extend(len(names) + j - 1 for j in columns)
+        names += [f"me({gold})~{name}" for name in each.names[1:]]
+    auto += [_FIXED_SD] * (len(names) - len(auto))
     why = "The spline model integrates its coefficients out to choose the knots, so use Normal()."
     loc, scale = coefficient_moments(prior, names, terms, auto, why)
     for name, sd, weak in zip(names, scale, auto, strict=True):
@@ -168,6 +179,48 @@ def _components(spec: SplineSpec, prior: Any) -> Any:
     return resolve_block(default_prior("prior", size) if prior is None else prior, block)
 
 
+def _means(spec: SplineSpec, prior: Any, n_components: int) -> tuple[Floats, Floats]:
+    """Return the mean and sd, for each quantity, of the prior on the components' means."""
+    golds = spec.names(GOLD)
+    if isinstance(prior, list | tuple) and len(prior) == len(golds):
+        prior = dict(zip(golds, prior, strict=True))
+    if not isinstance(prior, Mapping):
+        shares = [(prior, golds)]
+    elif unknown := [key for key in prior if key not in golds]:
+        raise ValueError(
+            f"mean_prior names {listing(unknown)}, which is no me() column. Valid keys: {golds}."
+        )
+    else:
+        shares = [(prior.get(name), [name]) for name in golds]
+    moments = []
+    for each, names in shares:
+        each = default_prior("mean_prior", len(golds)) if each is None else each
+        if not is_built_in(each, Normal | Flat):
+            raise ValueError(
+                "mean_prior must be Normal(loc, scale) from skmixed.priors, a list with one for "
+                f"each formula, or a dict of them by me() column; got {each!r}."
+            )
+        each._warn_of_unused()
+        if isinstance(each, Normal):
+            moments.append(each._moments(names, 1.0))
+        elif n_components > 1:
+            raise ValueError(
+                "mean_prior=Flat() gives an improper posterior, since a component may be empty. "
+                "Use Normal(), or n_components=1."
+            )
+        else:
+            moments.append((np.zeros(len(names)), np.full(len(names), np.inf)))
+    loc, scale = np.hstack(moments)
+    return floats(loc), floats(scale)
+
+
+def _by_name(names: list[str], loc: Floats, scale: Floats) -> dict[str, Any]:
+    return {
+        name: Flat() if sd == np.inf else Normal(float(mean), float(sd))
+        for name, mean, sd in zip(names, loc, scale, strict=True)
+    }
+
+
 def resolve_spline_priors(
     spec: SplineSpec,
     measures: Measures,
@@ -176,6 +229,7 @@ def resolve_spline_priors(
     prior: Any,
     coef_prior: Any,
     dispersion_prior: Any,
+    mean_prior: Any,
 ) -> tuple[SplinePriors, dict[str, Any]]:
     """Return the sampler's priors, and `prior_`, which the constructor takes back."""
     size, n_fixed = len(spec.parts), ints([len(part.terms.names) for part in spec.parts])
@@ -199,6 +253,8 @@ def resolve_spline_priors(
         guide = (2.0, _TYPICAL_ERROR) if row else (size + 2.0, _COMPONENT_SCALE * np.eye(size))
         df[row], scales[row, :k, :k] = form or guide
     gold = np.where(measures.counts[GOLD] > 0, measures.means[GOLD], np.nan)
+    mean_loc, mean_scale = _means(spec, mean_prior, structure["n_components"])
+    shifts = slice((n_fixed + 1).sum(), None)
     engine = SplinePriors(
         **structure,
         n_fixed=n_fixed,
@@ -209,23 +265,26 @@ def resolve_spline_priors(
         conjugate=conjugate,
         df=df,
         scale=scales,
+        mean_loc=mean_loc,
+        mean_precision=mean_scale**-2.0,
+        owners=ints([]) if spec.latent is None else spec.latent.owners,
+        shift_mean=floats(loc[shifts]),
+        shift_precision=floats(scale[shifts] ** -2.0),
     )
-    coefficients = {
-        name: Flat() if sd == np.inf else Normal(float(mean), float(sd))
-        for name, mean, sd in zip(names, loc, scale, strict=True)
-    }
     return engine, {
         "prior": components,
-        "coef_prior": coefficients,
+        "coef_prior": _by_name(names, loc, scale),
         "dispersion_prior": dispersions,
+        "mean_prior": _by_name(spec.names(GOLD), mean_loc, mean_scale),
     }
 
 
 def log_prior(priors: SplinePriors, draws: SplineDraws) -> Floats:
     """Return each draw's log prior density, up to a constant, on the standardised scale."""
-    total = priors.table.evaluate(0, draws.roots).sum(axis=1) - 0.5 * (draws.means**2).sum(
-        axis=(1, 2)
-    )
+    squares = priors.mean_precision * (draws.means - priors.mean_loc) ** 2
+    total = priors.table.evaluate(0, draws.roots).sum(axis=1) - 0.5 * squares.sum(axis=(1, 2))
+    if draws.shifts is not None:
+        total -= 0.5 * (draws.shifts.sum(axis=1) - priors.shift_mean) ** 2 @ priors.shift_precision
     # The sticks' Beta(1, concentration) densities multiply to a power of the last weight.
     total += (priors.concentration - 1) * np.log(draws.weights[:, -1].clip(1e-300))
     for row, sds in enumerate(draws.sds.reshape(len(total), -1).T, 1):

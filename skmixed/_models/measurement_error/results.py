@@ -1,11 +1,13 @@
 """A measurement-error posterior as tables in the data's own units."""
 
 from collections.abc import Mapping
-from itertools import combinations
+from functools import partial
+from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from skmixed._core import columns as by_column
 from skmixed._core.tables import draws_table
@@ -13,12 +15,16 @@ from skmixed._engine.arrays import VALUES_AT_ONCE, Floats, Ints, spaced
 from skmixed._formula.frame import to_pandas
 from skmixed._formula.messages import listing
 from skmixed._formula.syntax import parse
+from skmixed._models.measurement_error import population
 from skmixed._models.measurement_error.design.spec import CHEAP, GOLD, SplineSpec
 from skmixed._models.measurement_error.engine.model import Measures, SplineDraws
 from skmixed._models.measurement_error.engine.sampler import SplinePosterior
 
 _GRID_POINTS = 101
 _CURVE_DRAWS = 20
+_KNOT_BINS = 20
+# A density sums over at most this many pairs of a draw and a set of persons.
+_DENSITY_TERMS = 64_000
 
 
 def original_coefficients(spec: SplineSpec, q: int, coef: Floats, slope: Floats | None) -> Floats:
@@ -47,6 +53,7 @@ def label_draws(
         slope = draws.slopes[:, q, 0] if is_line else None
         values = original_coefficients(spec, q, draws.coef[:, q], slope)
         columns |= {f"{cheap}~{name}": each for name, each in zip(names, values.T, strict=True)}
+    columns |= population.shift_draws(spec, draws)
     n_coefficients = len(columns)
     for q, part in enumerate(spec.parts):
         for measure in (CHEAP, GOLD):
@@ -54,14 +61,7 @@ def label_draws(
             columns[f"sd({part.names[measure]}~residual)"] = sds
     for q, name in enumerate(spec.names(CHEAP)):
         columns[f"n_knots({name})"] = draws.n_knots[:, q].astype(float)
-    (mean, covariance), golds = draws.moments(), spec.names(GOLD)
-    sds = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
-    for q, name in enumerate(golds):
-        columns[f"mean(me({name}))"] = spec.centre[GOLD, q] + spec.scale[GOLD, q] * mean[:, q]
-        columns[f"sd(me({name}))"] = spec.scale[GOLD, q] * sds[:, q]
-    for a, b in combinations(range(len(golds)), 2):
-        columns[f"cor(me({golds[a]}),me({golds[b]}))"] = covariance[:, a, b] / sds[:, a] / sds[:, b]
-    return columns, n_coefficients
+    return columns | population.moment_draws(spec, draws), n_coefficients
 
 
 def plain_coefficients(
@@ -95,6 +95,12 @@ def column_variances(
         others = dict.fromkeys(part.measures[GOLD].variables, curve)
         X, coef = measures.fixed[q].T[seen], draws.coef[:, q].mean(axis=0)
         found.append(by_column.variances(part.terms, X, coef, others=others))
+        if spec.latent is not None:
+            own = spec.latent.owners == q
+            X = np.insert(measures.shifters[own].T, 0, 1.0, axis=1)
+            coef = np.insert(draws.shifts[:, q, own].mean(axis=0), 0, 0.0)
+            for name, variance in by_column.variances(spec.latent.terms[q], X, coef).items():
+                found[q][name] = found[q].get(name, 0.0) + variance
     return by_column.pooled(found)
 
 
@@ -129,6 +135,28 @@ def knot_probabilities(spec: SplineSpec, draws: SplineDraws, max_knots: int) -> 
     shares = [np.bincount(each, minlength=max_knots + 1) / len(each) for each in draws.n_knots.T]
     index = pd.RangeIndex(max_knots + 1, name="n_knots")
     return pd.DataFrame(np.transpose(shares), index, spec.names(CHEAP))
+
+
+def knot_places(
+    spec: SplineSpec, draws: SplineDraws, max_knots: int, rate: float
+) -> dict[str, pd.DataFrame]:
+    """Return the probability of a knot in each of some equal stretches, beside the prior's."""
+    counts, tables = np.arange(max_knots + 1), {}
+    chances = special.softmax(counts * np.log(rate) - special.gammaln(counts + 1))
+    prior = chances @ (1 - (1 - 1 / _KNOT_BINS) ** counts)
+    for q, name in enumerate(spec.names(GOLD)):
+        knots, cuts = (
+            draws.edges[:, q, 1:],
+            np.linspace(*draws.edges[0, q, [0, -1]], _KNOT_BINS + 1),
+        )
+        # The padding, at the upper end, falls in no stretch.
+        found = [
+            ((low <= knots) & (knots < high)).any(axis=1).mean() for low, high in pairwise(cuts)
+        ]
+        cuts = spec.centre[GOLD, q] + spec.scale[GOLD, q] * cuts
+        columns = {"start": cuts[:-1], "end": cuts[1:], "probability": found, "prior": prior}
+        tables[name] = pd.DataFrame(columns, pd.Index((cuts[:-1] + cuts[1:]) / 2, name=name))
+    return tables
 
 
 def read_points(spec: SplineSpec, draws: SplineDraws, x: Any, margin: float) -> dict[int, pd.Index]:
@@ -181,14 +209,16 @@ def curve_table(
 
 
 def density_table(
-    spec: SplineSpec, draws: SplineDraws, q: int, points: pd.Index, level: float
+    spec: SplineSpec,
+    draws: SplineDraws,
+    q: int,
+    points: pd.Index,
+    level: float,
+    persons: tuple[Floats, Floats] | None,
 ) -> pd.DataFrame:
-    """Return the marginal density of one quantity's true values, with its pointwise band."""
-    means, sds = draws.means[:, :, q, None], np.linalg.norm(draws.roots[:, :, q], axis=2)[..., None]
-    heights = draws.weights[..., None] / (np.sqrt(2 * np.pi) * sds * spec.scale[GOLD, q])
-
-    def density(x: Floats) -> Floats:
-        return (heights * np.exp(-0.5 * ((x - means) / sds) ** 2)).sum(axis=1)
-
+    """Return the density of one quantity's true values among `persons`, with its pointwise band."""
+    if persons is not None and len(persons[1]) * len(draws.sds) > _DENSITY_TERMS:
+        draws = draws.take(spaced(len(draws.sds), _DENSITY_TERMS // len(persons[1])))
     x = (points.to_numpy() - spec.centre[GOLD, q]) / spec.scale[GOLD, q]
-    return _by_batch(density, x, draws.weights.size, points, level)
+    density = partial(population.density, draws, q, persons)
+    return _by_batch(density, x, draws.weights.size, points, level) / spec.scale[GOLD, q]

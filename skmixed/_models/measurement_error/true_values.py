@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from skmixed._engine.arrays import Bools
+from skmixed._engine.arrays import Bools, Floats
 from skmixed._formula.arguments import check_option, tail_probability
 from skmixed._formula.frame import label_rows
-from skmixed._models.measurement_error import prediction, results
+from skmixed._models.measurement_error import population, prediction, results
 from skmixed._models.measurement_error.design.persons import read_persons
 from skmixed._models.measurement_error.design.spec import CHEAP, GOLD
 from skmixed._models.measurement_error.methods import SplineMethods
@@ -18,7 +18,24 @@ from skmixed._models.measurement_error.methods import SplineMethods
 class TrueValueMethods(SplineMethods):
     """The methods that `MeasurementErrorSplineRegressor` has beyond the predictive ones."""
 
+    knot_rate: float
+    n_knots_: pd.DataFrame
     _invertible: Bools
+    #: With `latent`, each quantity's sets of training persons: their covariates and shares.
+    _person_sets: list[tuple[Floats, Floats]] | None = None
+
+    @property
+    def mixture_(self) -> pd.DataFrame:
+        """The posterior of each component's weight and moments, the heaviest first."""
+        check_is_fitted(self)
+        return population.mixture_table(self._spec, self._posterior.draws)
+
+    @property
+    def knots_(self) -> dict[str, pd.DataFrame]:
+        """For each ``me()`` column, the probability of a knot in each twentieth of its range."""
+        check_is_fitted(self)
+        rate = float(getattr(self, "_fitted_with", {}).get("knot_rate", self.knot_rate))
+        return results.knot_places(self._spec, self._posterior.draws, len(self.n_knots_) - 1, rate)
 
     def curve(self, x: Any = None, level: float = 0.95) -> dict[str, pd.DataFrame]:
         """Return the left side's mean at true values `x`, with covariates at their training means.
@@ -41,7 +58,9 @@ class TrueValueMethods(SplineMethods):
         points = results.read_points(spec, draws, x, margin=0.0).items()
         return {at.name: results.curve_table(spec, draws, q, at, level) for q, at in points}
 
-    def latent_density(self, x: Any = None, level: float = 0.95) -> dict[str, pd.DataFrame]:
+    def latent_density(
+        self, x: Any = None, level: float = 0.95, *, at: Any = None
+    ) -> dict[str, pd.DataFrame]:
         """Return the population density of each quantity's true values.
 
         Parameters
@@ -51,6 +70,9 @@ class TrueValueMethods(SplineMethods):
             range of the persons' mean gold standards.
         level : float, default=0.95
             The probability inside the pointwise band.
+        at : dict or DataFrame, optional
+            A value for each covariate in `latent`, such as ``{"sex": "F"}``, or rows of them to
+            average over. The default is the training persons.
 
         Returns
         -------
@@ -60,7 +82,11 @@ class TrueValueMethods(SplineMethods):
         check_is_fitted(self)
         spec, draws = self._spec, self._posterior.draws
         points = results.read_points(spec, draws, x, margin=0.15).items()
-        return {at.name: results.density_table(spec, draws, q, at, level) for q, at in points}
+        sets: Any = self._person_sets or [None] * len(spec.parts)
+        if at is not None:
+            covariates = population.read_covariates(spec, at, self._context)
+            sets = population.pool_persons(draws, covariates)
+        return {x.name: results.density_table(spec, draws, q, x, level, sets[q]) for q, x in points}
 
     def calibrate(
         self, X: Any, method: str = "posterior", *, y: Any = None, level: float = 0.95
@@ -86,7 +112,8 @@ class TrueValueMethods(SplineMethods):
         -------
         dict of DataFrame
             For each ``me()`` column: `estimate`, `se`, `lower` and `upper`, one row per person.
-            NaN where every response of the person lacks a covariate.
+            NaN where every response of the person lacks a covariate, or every row one that
+            `latent` needs.
         """
         table, spec = self._table(X), self._spec
         tail_probability(level)
@@ -96,16 +123,17 @@ class TrueValueMethods(SplineMethods):
                 "method='inverse' needs curves with one solution, but this model was fitted with "
                 "monotone=None. Use method='posterior', or refit with a direction."
             )
-        rows = spec.read(table, y, self._context, gold=False)
+        rows = spec.read(table, y, self._context, gold=False, latent=method != "inverse")
         persons, index = read_persons(spec, table)
         measures = spec.collapse(rows, persons, index)
         solve = prediction.inverted if method == "inverse" else prediction.calibrated
         tables, inestimable = {}, spec.inestimable(table, rows, self._context)
+        unknown = np.bincount(persons, ~rows.lacks_latent, len(index)) == 0
         for q, each in enumerate(solve(self._sample(), measures, level)):
             lacks = np.bincount(persons, rows.lacks_covariate[q], len(index)) > 0
             each = results.in_units(each.set_axis(index), spec.centre[GOLD, q], spec.scale[GOLD, q])
             unbounded = np.bincount(persons, inestimable[q], len(index)) > 0
             each.loc[unbounded, ["se", "lower", "upper"]] = np.inf, -np.inf, np.inf
-            each.loc[lacks & (measures.counts[CHEAP, q] == 0)] = np.nan
+            each.loc[unknown | (lacks & (measures.counts[CHEAP, q] == 0))] = np.nan
             tables[spec.names(GOLD)[q]] = each.set_axis(label_rows(index, X))
         return tables

@@ -122,7 +122,7 @@ class SplineView(Posterior):
     def person_means(self, X: Any, y: Any, cheap: bool) -> Floats:
         """Return (2, Q, n) means, NaN for none, with left sides moved to the covariates' means."""
         spec, table = self.spec, self.model._table(X)
-        rows = spec.read(table, y, self.model._context, cheap=cheap)
+        rows = spec.read(table, y, self.model._context, cheap=cheap, latent=False)
         measures = spec.collapse(rows, *read_persons(spec, table))
         means = np.where(measures.counts > 0, measures.means, np.nan)
         coef = self.model._posterior.draws.coef.mean(axis=0)

@@ -36,8 +36,13 @@ def simulate(seed=0, n=120, replicates=2, curve=bend, gold_sd=0.35, cheap_sd=0.4
     )
 
 
-def proper_priors(directions, degree=3, max_knots=4, n_components=3, prior=None, dispersion=None):
-    """The engine's priors, with one covariate, fixed bounds and scales fit to simulate from."""
+def proper_priors(
+    directions, degree=3, max_knots=4, n_components=3, prior=None, dispersion=None, owners=()
+):
+    """The engine's priors, with one covariate, fixed bounds and scales fit to simulate from.
+
+    With `owners`, covariates shift those quantities, and the means' prior is not the default.
+    """
     size = len(directions)
     prior = prior or InverseWishart(size + 6, 2.0)
     dispersion = dispersion or InverseGamma(4, 0.9)
@@ -60,11 +65,16 @@ def proper_priors(directions, degree=3, max_knots=4, n_components=3, prior=None,
         conjugate=np.array([int(form is not None) for form in forms]),
         df=np.array([df for df, _ in guides], dtype=float),
         scale=np.array([np.full((size, size), scale) for _, scale in guides]),
+        mean_loc=np.linspace(0.5, -0.3, size) if owners else np.zeros(size),
+        mean_precision=np.linspace(3.0, 0.8, size) if owners else np.ones(size),
+        owners=np.array(owners, np.int64),
+        shift_mean=np.linspace(0.3, -0.2, len(owners)),
+        shift_precision=np.linspace(2.0, 5.0, len(owners)),
     )
     return priors, prior, dispersion
 
 
-def draw_prior(priors, prior, dispersion, count, n, rng):
+def draw_prior(priors, prior, dispersion, count, n, rng, shifters=None):
     """Independent draws of the parameters, and of n persons' true values, (count, Q, n)."""
     size, most, components = len(priors.direction), priors.max_knots, priors.n_components
     chances = stats.poisson.pmf(np.arange(most + 1), priors.knot_rate)
@@ -86,13 +96,17 @@ def draw_prior(priors, prior, dispersion, count, n, rng):
         coef=coef[..., :2],
         sds=np.sqrt(dispersion.rvs((count, 2, size), rng, dim=1)[..., 0, 0]),
         weights=weights,
-        means=rng.normal(size=(count, components, size)),
+        means=rng.normal(priors.mean_loc, priors.mean_precision**-0.5, (count, components, size)),
         roots=np.linalg.cholesky(prior.rvs((count, components), rng, dim=size)),
     )
     labels = (rng.random((count, n, 1)) > weights.cumsum(axis=1)[:, None, :-1]).sum(axis=2)
     own = np.arange(count)[:, None], labels
     x = draws.means[own] + (draws.roots[own] @ rng.normal(size=(count, n, size, 1)))[..., 0]
-    return draws, x.swapaxes(1, 2)
+    if not len(priors.owners):
+        return draws, x.swapaxes(1, 2)
+    shifts = rng.normal(priors.shift_mean, priors.shift_precision**-0.5, (count, 1, len(shifters)))
+    shifts = shifts * (priors.owners == np.arange(size)[:, None])
+    return draws._replace(shifts=shifts), x.swapaxes(1, 2) + shifts @ shifters
 
 
 def draw_layout(size, n, rng):
@@ -102,13 +116,14 @@ def draw_layout(size, n, rng):
     return np.stack([counts[0], np.roll(counts[1], 1, axis=1)]).astype(float), fixed
 
 
-def draw_measures(draw, x, counts, fixed, rng):
+def draw_measures(draw, x, counts, fixed, rng, shifters=None):
     """Both measures, given one draw of the parameters and true values of shape (Q, n)."""
     cheap = [draw.curve(q, x[q])[0] + draw.coef[0, q, 1] * fixed[q, 1] for q in range(len(x))]
     sds = draw.sds[0, ..., None]
     means = np.array([x, cheap]) + sds * rng.normal(size=counts.shape) / np.sqrt(counts.clip(1))
     squares = 2 * sds**2 * rng.standard_gamma((counts - 1).clip(0) / 2)
-    return Measures(counts, means * (counts > 0), squares, fixed)
+    measures = Measures(counts, means * (counts > 0), squares, fixed)
+    return measures if draw.shifts is None else measures._replace(shifters=shifters)
 
 
 def features(draws, x):
@@ -134,6 +149,9 @@ def features(draws, x):
             "gap": np.arctan(x[:, q, 1] - x[:, q, 2]),
         } | {f"curve {j}": values for j, values in enumerate(curve.T)}
         out |= {f"{name} [{q}]": values for name, values in own.items()}
+    if draws.shifts is not None:
+        out |= {f"shift {j}": values for j, values in enumerate(draws.shifts.sum(axis=1).T)}
+        out |= {f"centre [{q}]": values for q, values in enumerate(draws.moments()[0].T)}
     if x.shape[1] > 1:
         out["correlation"] = np.arctan(draws.roots[:, 0, 1, 0] / draws.roots[:, 0, 1, 1])
     return pd.DataFrame(out, dtype=float)

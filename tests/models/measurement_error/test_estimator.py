@@ -53,6 +53,7 @@ def covered(table, truth):
     return ((table["lower"] < truth) & (truth < table["upper"])).to_numpy()
 
 
+@pytest.mark.filterwarnings("ignore:The gold standard .* depends on .sex.")
 def test_linear_model_matches_jags():
     model = Model.linear(
         ["repwt ~ me(weight) + sex", "repht ~ me(height) + sex"],

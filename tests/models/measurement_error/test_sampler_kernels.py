@@ -40,6 +40,8 @@ def place(chain, draw, x):
     state.coef[:], state.sds[:] = signs * np.hstack([draw.coef[0], draw.slopes[0]]), draw.sds[0]
     mixture.weights[:], mixture.means[:] = draw.weights[0], draw.means[0]
     mixture.roots[:] = draw.roots[0]
+    if draw.shifts is not None:
+        chain.shifts.coef[:] = draw.shifts[0].sum(axis=0)
 
 
 @pytest.mark.parametrize("direction", [1, 0])
@@ -64,8 +66,9 @@ def test_without_responses_the_knots_follow_their_prior(direction):
     [
         {"directions": [1, 0]},
         {"directions": [-1, 0], "degree": 2, "prior": LKJ(2, 0.6), "dispersion": HuangWand(6, 0.7)},
+        {"directions": [1, 0], "owners": [0, 0, 1]},
     ],
-    ids=["conjugate", "other priors"],
+    ids=["conjugate", "other priors", "shifts"],
 )
 def test_redrawing_the_data_after_each_sweep_returns_the_prior(options):
     """Geweke's (2004) test of every move, on a monotone and a free curve together.
@@ -75,18 +78,19 @@ def test_redrawing_the_data_after_each_sweep_returns_the_prior(options):
     """
     rng, (priors, *objects) = np.random.default_rng(0), cases.proper_priors(**options)
     n, n_chains, length = 5, 300, 40
-    expected, true_values = cases.draw_prior(priors, *objects, 40_000, n, rng)
+    shifters = rng.normal(size=(len(priors.owners), n))
+    expected, true_values = cases.draw_prior(priors, *objects, 40_000, n, rng, shifters)
     rows, x = [], []
     for first in range(n_chains):
         draw, layout = expected.take([first]), cases.draw_layout(2, n, rng)
-        measures = cases.draw_measures(draw, true_values[first], *layout, rng)
+        measures = cases.draw_measures(draw, true_values[first], *layout, rng, shifters)
         chain = start(priors, measures, rng, (4, 2, 4, 5))
         place(chain, draw, true_values[first])
         for _ in range(length):
             rows.append(np.zeros_like(chain.rows))
             chain.run(rows[-1], np.full(1, -1), 4)
             x.append(chain.state.x.copy())
-            measures = cases.draw_measures(chain.unpack(rows[-1]), x[-1], *layout, rng)
+            measures = cases.draw_measures(chain.unpack(rows[-1]), x[-1], *layout, rng, shifters)
             chain.plan = make_plan(measures, priors)._replace(repeats=chain.plan.repeats)
     found = cases.features(chain.unpack(np.vstack(rows)), np.array(x))
     independent = cases.features(expected, true_values)[n_chains:]

@@ -9,16 +9,22 @@ from skmixed._engine.arrays import Bools, Floats, Ints
 from skmixed._engine.limits import MAX_SPLINE_COVARIATES
 from skmixed._formula.expressions import check_context
 from skmixed._formula.fingerprints import row_keys
-from skmixed._formula.formula import ParsedFormula, Term, expand_terms, parse_formula, term_label
+from skmixed._formula.formula import ParsedFormula, expand_terms, parse_formula, term_label
 from skmixed._formula.frame import Table, as_table, report_missing
 from skmixed._formula.groups import GroupSpec, learn_groups
 from skmixed._formula.left_sides import has_response, refuse_expression
 from skmixed._formula.messages import warn
 from skmixed._formula.response import ValueSpec, outcome_names, read_targets
 from skmixed._formula.response_checks import check_ordered_side, warn_if_binary, warn_if_left_out
-from skmixed._formula.syntax import Node, called, label, source, unwrap, walk
+from skmixed._formula.syntax import Node, called, label, source, unwrap
 from skmixed._formula.terms import learn_terms, terms_of, variables_of
 from skmixed._formula.transforms import as_numbers
+from skmixed._models.measurement_error.design.latent import (
+    LatentSpec,
+    learn_latent,
+    mentions_me,
+    read_latent,
+)
 from skmixed._models.measurement_error.design.spec import (
     CHEAP,
     GOLD,
@@ -56,10 +62,6 @@ def read_formulas(formula: Any) -> list[ParsedFormula]:
     return [parse_formula(text) for text in texts]
 
 
-def _mentions_me(term: Term) -> bool:
-    return any(called(node) == "me" for factor in term for node in walk(factor))
-
-
 def _gold_standard(formula: ParsedFormula) -> Node:
     """Return what is inside the formula's one me()."""
     text, terms = formula.text, expand_terms(formula.fixed)
@@ -68,7 +70,7 @@ def _gold_standard(formula: ParsedFormula) -> Node:
             f"The formula {text!r} has a random term or an offset, which this model does not take. "
             "Name the persons' column in group=, and subtract an offset on the left side."
         )
-    found = [term for term in terms if _mentions_me(term)]
+    found = [term for term in terms if mentions_me(term)]
     if not found:
         raise ValueError(
             f"The formula {text!r} has no me() term. Wrap the gold standard, or the predictor that "
@@ -77,7 +79,7 @@ def _gold_standard(formula: ParsedFormula) -> Node:
     for term in found:
         node = term[0]
         is_plain = called(node) == "me" and len(node.args) == 2 and node.args[1].kind != "keyword"
-        if len(term) > 1 or not is_plain or _mentions_me(node.args[1:]):
+        if len(term) > 1 or not is_plain or mentions_me(node.args[1:]):
             raise ValueError(
                 f"{term_label(term)!r} is not supported: me() takes one column, or an expression "
                 "such as me(log(x)), and stands alone as a term, with no interaction."
@@ -142,7 +144,15 @@ def _check_roles(names: list[str], measures: list[ValueSpec], covariates: list[s
 
 
 def learn_design(
-    formula: Any, X: Any, y: Any, *, group: Any, degree: int, context: Any, missing: str
+    formula: Any,
+    X: Any,
+    y: Any,
+    *,
+    group: Any,
+    degree: int,
+    context: Any,
+    missing: str,
+    latent: Any = None,
 ) -> tuple[SplineSpec, TrainingPersons]:
     """Check the data, and return the frozen design with the persons' measures."""
     context, formulas, table = check_context(context), read_formulas(formula), as_table(X)
@@ -161,12 +171,14 @@ def learn_design(
     used = ids + [name for spec in gold for name in spec.variables]
     reserved = [*used, *filter(None, y_names), *(name for spec in cheap for name in spec.variables)]
     terms = [
-        [term for term in terms_of(each.fixed, table, reserved) if not _mentions_me(term)]
+        [term for term in terms_of(each.fixed, table, reserved) if not mentions_me(term)]
         for each in formulas
     ]
     variables = [variables_of(each, table, context) for each in terms]
     covariates = list(dict.fromkeys(name for each in variables for name in each))
     _check_roles(golds + outcomes, gold + cheap, covariates)
+    shifting, shift_by = read_latent(latent, len(formulas), table, reserved, context)
+    covariates = list(dict.fromkeys(covariates + shift_by))
     if y is not None:
         sides = [each.fixed for each in formulas]
         warn_if_left_out(table, targets, y_names, sides, used + covariates)
@@ -176,6 +188,7 @@ def learn_design(
     lacks = seen[CHEAP] & ~np.array([table.complete(each) for each in variables])
     if group is not None:
         lacks |= seen.any(axis=0) & (table.labels(group).codes < 0)
+    lacks |= seen.any(axis=0) & ~table.complete(shift_by)
     report_missing(table, covariates + ids, lacks.any(axis=0), missing)
     seen &= ~lacks
     values, parts, matrices = np.full(seen.shape, np.nan), [], []
@@ -204,21 +217,30 @@ def learn_design(
         fixed[q, : matrix.shape[1]][:, seen[CHEAP, q]] = matrix.T
 
     keep = np.asarray(seen.any(axis=(0, 1)))
-    table, rows = table.take(keep), MeasureRows(values, fixed).take(keep)
-    # A canonical order of rows and persons makes the draws the same however the data are sorted.
-    keys = row_keys(*(np.float32(each.reshape(-1, len(table)).T) for each in rows))
-    order = np.argsort(keys, kind="stable")
+    table, rows = table.take(keep), MeasureRows(values, fixed, np.zeros((0, len(keep)))).take(keep)
     if group is None:
-        groups, codes, labels = None, np.argsort(order), np.flatnonzero(keep).tolist()
-        persons = codes
+        groups, codes, labels = None, np.arange(len(table)), np.flatnonzero(keep).tolist()
     else:
         groups, codes = learn_groups(table, group)
-        labels, persons = groups.labels, np.arange(groups.n_levels)
+        labels = groups.labels
         for name in covariates:
             check_within_persons(name, table, codes, labels)
+    if shift_by:
+        first = np.isin(np.arange(len(codes)), np.unique(codes, return_index=True)[1])
+        has_gold = person_sums(rows.values, codes, len(labels))[0][GOLD][:, codes[first]] > 0
+        shift_terms, shifters = learn_latent(shifting, golds, table.take(first), has_gold, context)
+        rows = rows._replace(shifters=shifters[:, np.argsort(codes[first])[codes]])
+    # A canonical order of rows and persons makes the draws the same however the data are sorted.
+    keys = row_keys(*(np.float32(each.reshape(-1, len(table)).T) for each in rows if each.size))
+    order, persons = np.argsort(keys, kind="stable"), np.arange(len(labels))
+    if group is None:
+        codes = persons = np.argsort(order)
     rows, codes = rows.take(order), codes[order]
     spec = _learn_scales(parts, groups, rows, codes, len(labels), degree)
     spec = replace(spec, is_list=not isinstance(formula, str))
+    if len(rows.shifters):
+        columns = rows.shifters[:, np.unique(codes, return_index=True)[1]]
+        spec = replace(spec, latent=LatentSpec.of(shift_terms, columns))
     measures = spec.collapse(spec.standardise(rows), codes, labels)
     return spec, TrainingPersons(measures, labels, persons, int(keep.sum()))
 

@@ -62,6 +62,8 @@ def read_history(
     if observed.lacks_covariate.any():
         count = observed.lacks_covariate.any(axis=0).sum()
         warn(f"Left out the responses of {count} row(s) of given that lack a covariate.")
+    if count := (observed.lacks_latent & ~np.isnan(observed.values[GOLD]).all(axis=0)).sum():
+        warn(f"Left out the gold standards of {count} row(s) of given that lack a covariate.")
     if groups is None:
         if len(earlier) != len(table):
             raise ValueError(
@@ -108,10 +110,16 @@ def _check_agreement(
     earlier = history.measures()
     both = (earlier.counts[CHEAP] > 0) & ~np.isnan(rows.values[CHEAP])
     differs = both[:, None] & (np.abs(rows.fixed - earlier.fixed) > 1e-9)
-    if differs.any():
-        q, column, row = np.argwhere(differs)[0]
+    found = [(spec.parts[q].terms.names[c], row) for q, c, row in np.argwhere(differs)[:1]]
+    if spec.latent is not None:
+        differs = earlier.counts.any(axis=(0, 1)) & (
+            np.abs(rows.shifters - earlier.shifters) > 1e-9
+        )
+        found += [(spec.latent.names[j], row) for j, row in np.argwhere(differs)[:1]]
+    if found:
+        name, row = found[0]
         raise ValueError(
-            f"The covariate {spec.parts[q].terms.names[column]!r} varies within a person: "
+            f"The covariate {name!r} varies within a person: "
             f"{listing([labels[history.place[row]]])} has one value in X and another in given. "
             "Covariates must be constant within a person."
         )

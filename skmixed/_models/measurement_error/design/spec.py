@@ -16,6 +16,7 @@ from skmixed._formula.left_sides import refuse_expression
 from skmixed._formula.messages import listing
 from skmixed._formula.response import ValueSpec, read_targets
 from skmixed._formula.terms import TermsSpec
+from skmixed._models.measurement_error.design.latent import LatentSpec
 from skmixed._models.measurement_error.engine.model import Measures
 
 GOLD, CHEAP = range(2)
@@ -24,15 +25,21 @@ GOLD, CHEAP = range(2)
 class MeasureRows(NamedTuple):
     """N rows of Q quantities: `values` (2, Q, N), gold then cheap, and `fixed` (Q, C, N).
 
-    What is missing, or was not read, is NaN.
+    `shifters` (K, N) are the columns of `latent`. What is missing, or was not read, is NaN.
     """
 
     values: Floats
     fixed: Floats
+    shifters: Floats
 
     def take(self, rows: Ints | Bools | slice) -> "MeasureRows":
         """Return some of the rows."""
-        return MeasureRows(self.values[..., rows], self.fixed[..., rows])
+        return MeasureRows(*(each[..., rows] for each in self))
+
+    @property
+    def lacks_latent(self) -> Bools:
+        """The rows, of shape (N,), in which neither measure can be used."""
+        return np.asarray(np.isnan(self.shifters).any(axis=0))
 
     @property
     def lacks_covariate(self) -> Bools:
@@ -64,6 +71,8 @@ class SplineSpec:
         The measures that repeat one value on a person's rows, which then counts once.
     is_list : bool
         Whether the formulas came as a list, so that results have an axis for them.
+    latent : LatentSpec or None
+        None if no covariate shifts the true values.
     """
 
     parts: list[QuantitySpec]
@@ -74,6 +83,7 @@ class SplineSpec:
     fixed_scale: Floats
     copied: Bools
     is_list: bool = False
+    latent: LatentSpec | None = None
 
     def names(self, measure: int) -> list[str]:
         """Return the gold standards' names, or the cheap measures'."""
@@ -95,23 +105,37 @@ class SplineSpec:
         return np.array([part.measures[CHEAP].build(table, context) for part in self.parts])
 
     def read(
-        self, table: Table, y: Any, context: Any, *, gold: bool = True, cheap: bool = True
+        self,
+        table: Table,
+        y: Any,
+        context: Any,
+        *,
+        gold: bool = True,
+        cheap: bool = True,
+        latent: bool = True,
     ) -> MeasureRows:
         """Return new rows, standardised. With `cheap`, covariates are read only beside it."""
         values = np.full((2, len(self.parts), len(table)), np.nan)
         fixed = np.full((*self.fixed_scale.shape, len(table)), np.nan)
+        shifting = self.latent if latent else None
+        complete = table.complete([] if shifting is None else shifting.variables)
         if cheap:
             values[CHEAP] = self.responses(table, y, context)
         for q, part in enumerate(self.parts):
             if gold:
                 values[GOLD, q] = part.measures[GOLD].build(table, context)
-            wanted = table.complete(part.terms.variables)
+            wanted = table.complete(part.terms.variables) & complete
             wanted &= ~np.isnan(values[CHEAP, q]) | (not cheap)
             fixed[q][:, wanted] = 0.0
             fixed[q, : len(part.terms.names)][:, wanted] = part.terms.build(
                 table.take(wanted), context
             ).T
-        return self.standardise(MeasureRows(values, fixed))
+        shifters = np.full((0 if shifting is None else len(shifting.centre), len(table)), np.nan)
+        if shifting is not None:
+            if gold and cheap:
+                complete &= ~(np.isnan(values[GOLD]) & np.isnan(fixed[:, 0])).all(axis=0)
+            shifters[:, complete] = shifting.build(table.take(complete), context)
+        return self.standardise(MeasureRows(values, fixed, shifters))
 
     def inestimable(self, table: Table, rows: MeasureRows, context: Any) -> Bools:
         """Return where the covariates that were read cannot be estimated, (Q, N), and warn."""
@@ -119,29 +143,39 @@ class SplineSpec:
             Use(part.terms, q, ~np.isnan(rows.fixed[q, 0]), f"{part.names[CHEAP]}~")
             for q, part in enumerate(self.parts)
         ]
-        return inestimable(uses, table, context, len(uses))
+        if self.latent is not None and len(rows.shifters):
+            # The true values are correlated, so each one's shift bears on every quantity.
+            uses += [
+                Use(terms, q, ~rows.lacks_latent, f"me({name})~")
+                for terms, name in zip(self.latent.terms, self.names(GOLD), strict=True)
+                for q in range(len(self.parts))
+            ]
+        return inestimable(uses, table, context, len(self.parts))
 
     def standardise(self, rows: MeasureRows) -> MeasureRows:
         """Return rows on the scale of the priors."""
         values = (rows.values - self.centre[..., None]) / self.scale[..., None]
         fixed = (rows.fixed - self.fixed_centre[..., None]) / self.fixed_scale[..., None]
-        return MeasureRows(values, fixed)
+        if self.latent is None or not len(rows.shifters):
+            return MeasureRows(values, fixed, rows.shifters)
+        return MeasureRows(values, fixed, self.latent.standardise(rows.shifters))
 
     def without_copies(self, rows: MeasureRows, persons: Ints) -> MeasureRows:
         """Keep a value that is copied down a person's rows on the first row that can use it."""
         values = rows.values.copy()
         for measure, q in np.argwhere(self.copied):
             own = values[measure, q]
-            seen = np.flatnonzero(~np.isnan(own) & ~(rows.lacks_covariate[q] & (measure == CHEAP)))
+            lacks = rows.lacks_covariate[q] if measure == CHEAP else rows.lacks_latent
+            seen = np.flatnonzero(~np.isnan(own) & ~lacks)
             _, first, who = np.unique(persons[seen], return_index=True, return_inverse=True)
             varies = np.bincount(who, (own[seen] - own[seen[first]][who]) ** 2) >= 1e-20
             own[seen[~varies[who] & (seen != seen[first][who])]] = np.nan
-        return MeasureRows(values, rows.fixed)
+        return rows._replace(values=values)
 
     def collapse(self, rows: MeasureRows, codes: Ints, labels: Sequence[Any]) -> Measures:
-        """Sum each person's rows. A cheap measure that lacks a covariate is left out."""
+        """Sum each person's rows. A measure that lacks a covariate that it needs is left out."""
         values = self.without_copies(rows, codes).values
-        values[CHEAP][rows.lacks_covariate] = np.nan
+        values[CHEAP][rows.lacks_covariate] = values[..., rows.lacks_latent] = np.nan
         counts, means, squares = person_sums(values, codes, len(labels))
         fixed = np.zeros((*rows.fixed.shape[:2], len(labels)))
         for q, part in enumerate(self.parts):
@@ -151,15 +185,22 @@ class SplineSpec:
                 original = self.fixed_centre[q, c] + scale * column
                 _check_constant(name, original, codes[used], labels, _number, 1e-9 * scale)
                 fixed[q, c, codes[used]] = column
-        return Measures(counts, means, squares, fixed)
+        shifters, used = np.zeros((len(rows.shifters), len(labels))), ~rows.lacks_latent
+        if self.latent is not None and len(shifters):
+            shifters[:, codes[used]] = rows.shifters[:, used]
+            for j, name in enumerate(self.latent.names):
+                scale = self.latent.scale[j]
+                original = self.latent.centre[j] + scale * rows.shifters[j, used]
+                _check_constant(name, original, codes[used], labels, _number, 1e-9 * scale)
+        return Measures(counts, means, squares, fixed, shifters)
 
     def usable(self, rows: MeasureRows, table: Table) -> tuple[MeasureRows, Bools]:
         """Mask what `fit` would drop, and return the rows that still have a measure."""
-        values = np.where(rows.lacks_covariate, np.nan, rows.values)
+        values = np.where(rows.lacks_covariate | rows.lacks_latent, np.nan, rows.values)
         keep = np.asarray(~np.isnan(values).all(axis=(0, 1)))
         if self.groups is not None:
             keep &= table.complete(self.groups.columns)
-        return MeasureRows(values, rows.fixed), keep
+        return rows._replace(values=values), keep
 
     def fingerprint(self, table: Table, y: Any, context: Any) -> str:
         """Return a checksum of the rows that `fit` would use, in any order."""
@@ -167,7 +208,7 @@ class SplineSpec:
         rows = rows.take(keep)
         columns = [*rows.values.reshape(-1, keep.sum()), *rows.fixed.reshape(-1, keep.sum())]
         persons = [] if self.groups is None else [self.groups.encode(table.take(keep))]
-        return fingerprint(*columns, *persons)
+        return fingerprint(*columns, *rows.shifters, *persons)
 
 
 def person_sums(values: Floats, codes: Ints, n: int) -> tuple[Floats, Floats, Floats]:

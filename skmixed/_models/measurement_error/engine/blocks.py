@@ -40,7 +40,10 @@ class Quantity(Fields):
 
 
 class Work(NamedTuple):
-    """One draw's curves and components, and one person's blocks; `person` has each `Quantity`."""
+    """One draw's curves and components, and one person's blocks; `person` has each `Quantity`.
+
+    `unshifted` holds each component's `pulls` and then its constant, before a person's shift.
+    """
 
     basis: Floats
     curves: Floats
@@ -50,6 +53,7 @@ class Work(NamedTuple):
     precisions: Floats
     pulls: Floats
     constants: Floats
+    unshifted: Floats
     chols: Floats
     scores: Floats
     shares: Floats
@@ -82,6 +86,26 @@ def load_draw(draws: SplineDraws, s: int, work: Work) -> None:
                 work.precisions[h, a, b] = inverse[a, b]
                 work.pulls[h, a] += inverse[a, b] * mean[b]
             constant -= math.log(root[a, a]) + 0.5 * work.pulls[h, a] * mean[a]
+            work.unshifted[h, a] = work.pulls[h, a]
+        work.constants[h] = work.unshifted[h, n_quantities] = constant
+
+
+@inner
+def shift_components(shifts: Floats, shifters: Floats, i: int, work: Work) -> None:
+    """Move the components by person i's shifts."""
+    k, offset = len(shifts), work.spare
+    for a in range(k):
+        offset[a] = 0.0
+        for j in range(len(shifters)):
+            offset[a] += shifts[a, j] * shifters[j, i]
+    for h in range(len(work.constants)):
+        constant = work.unshifted[h, k]
+        for a in range(k):
+            pull = work.unshifted[h, a]
+            for b in range(k):
+                pull += work.precisions[h, a, b] * offset[b]
+            work.pulls[h, a] = pull
+            constant -= 0.5 * offset[a] * (pull + work.unshifted[h, a])
         work.constants[h] = constant
 
 

@@ -17,12 +17,15 @@ class Mixture(NamedTuple):
     """The components, their members and a workspace. `roots` are Cholesky factors of covariances.
 
     The prior on those is IW(df, scale) if `conjugate`; otherwise that only guides the proposals.
+    The means' normal prior has the matrix `mean_precision` and the linear term `mean_pull`.
     """
 
     concentration: float
     conjugate: bool
     df: float
     scale: Floats
+    mean_precision: Floats
+    mean_pull: Floats
     weights: Floats
     means: Floats
     roots: Floats
@@ -263,13 +266,13 @@ def update_mixture(
         )
         _invert_root(root, k, inverse)
         for a in range(k):
-            means[h, a] = 0.0
+            means[h, a] = mixture.mean_pull[a]
             for b in range(k):
                 total = 0.0
                 for c in range(max(a, b), k):
                     total += inverse[c, a] * inverse[c, b]
                 precision[a, b] = total
-                chol[a, b] = counts[h] * total + (a == b)
+                chol[a, b] = counts[h] * total + mixture.mean_precision[a, b]
                 means[h, a] += total * sums[h, b]
         cholesky(chol, k)
         draw_normal(chol, means[h], k, rng)

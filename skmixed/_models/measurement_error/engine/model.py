@@ -1,6 +1,6 @@
 """The model's data, priors and parameters as arrays, all on the standardised scale."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,16 +20,19 @@ class Measures(NamedTuple):
     fixed : ndarray of shape (Q, C, n)
         Each quantity's intercept and covariates, padded with zeros. They matter only beside a
         cheap measure.
+    shifters : ndarray of shape (K, n)
+        The columns that shift the true values' means, centred: one quantity's after another's.
     """
 
     counts: Floats
     means: Floats
     squares: Floats
     fixed: Floats
+    shifters: Floats = np.zeros((0, 0))
 
     def take(self, persons: Ints | slice) -> "Measures":
         """Return some of the persons."""
-        return Measures(*(values[..., persons] for values in self))
+        return Measures(*(values[..., persons] if len(values) else values for values in self))
 
     def join(self, other: "Measures") -> "Measures":
         """Pool two sets of rows of the same persons, which agree on the covariates."""
@@ -37,7 +40,10 @@ class Measures(NamedTuple):
         share, gap = other.counts / np.maximum(counts, 1), other.means - self.means
         squares = self.squares + other.squares + self.counts * share * gap**2
         fixed = np.where(self.counts[1, :, None] > 0, self.fixed, other.fixed)
-        return Measures(counts, self.means + share * gap, squares, fixed)
+        shifters = other.shifters
+        if len(shifters):
+            shifters = np.where(self.counts.any(axis=(0, 1)), self.shifters, shifters)
+        return Measures(counts, self.means + share * gap, squares, fixed, shifters)
 
 
 class SplinePriors(NamedTuple):
@@ -57,6 +63,10 @@ class SplinePriors(NamedTuple):
     conjugate, df : ndarray of shape (1 + 2 Q,)
     scale : ndarray of shape (1 + 2 Q, Q, Q)
         For each row of the table, an inverse-Wishart and whether it is that prior exactly.
+    mean_loc, mean_precision : ndarray of shape (Q,)
+        The prior of each component's mean.
+    owners, shift_mean, shift_precision : ndarray of shape (K,)
+        The quantity that each of `Measures.shifters` shifts, and its coefficient's prior.
     """
 
     degree: int
@@ -73,6 +83,11 @@ class SplinePriors(NamedTuple):
     conjugate: Ints
     df: Floats
     scale: Floats
+    mean_loc: Floats
+    mean_precision: Floats
+    owners: Ints
+    shift_mean: Floats
+    shift_precision: Floats
 
 
 class SplineDraws(NamedTuple):
@@ -90,6 +105,8 @@ class SplineDraws(NamedTuple):
         The errors' standard deviations: the gold standard's, then the cheap measure's.
     weights, means, roots : ndarray of shape (S, H), (S, H, Q) and (S, H, Q, Q)
         The mixture; `roots` are the Cholesky factors of its covariances.
+    shifts : ndarray of shape (S, Q, K), or None if K is 0
+        What each of `Measures.shifters` adds to each true value: 0 for all but its owner.
     """
 
     n_knots: Ints
@@ -100,15 +117,16 @@ class SplineDraws(NamedTuple):
     weights: Floats
     means: Floats
     roots: Floats
+    shifts: Any = None
 
     @property
     def degree(self) -> int:
         """The degree of the splines."""
         return int(self.slopes.shape[2] - self.edges.shape[2] + 2)
 
-    def take(self, rows: Ints) -> "SplineDraws":
+    def take(self, rows: Ints | slice) -> "SplineDraws":
         """Return some of the draws."""
-        return SplineDraws(*(values[rows] for values in self))
+        return SplineDraws(*(None if values is None else values[rows] for values in self))
 
     def curve(self, q: int, x: Floats) -> Floats:
         """Return quantity q's curves, intercept included, at points of shape (m,) or (S, m)."""
@@ -116,7 +134,7 @@ class SplineDraws(NamedTuple):
         return values + self.coef[:, q, :1]
 
     def moments(self) -> tuple[Floats, Floats]:
-        """Return the mixtures' means (S, Q) and covariances (S, Q, Q)."""
+        """Return the mixtures' means (S, Q) and covariances (S, Q, Q), without the shifts."""
         mean = np.einsum("sh,shq->sq", self.weights, self.means)
         gaps = self.means - mean[:, None]
         each = self.roots @ self.roots.mT + gaps[..., None] * gaps[..., None, :]

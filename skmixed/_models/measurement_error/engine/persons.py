@@ -28,6 +28,7 @@ from skmixed._models.measurement_error.engine.blocks import (
     load_draw,
     marginal,
     place,
+    shift_components,
 )
 from skmixed._models.measurement_error.engine.model import Measures, SplineDraws
 from skmixed._models.measurement_error.engine.sites import (
@@ -75,7 +76,7 @@ def _infer(
     sites: Sites,
     out: InferredPersons,
 ) -> None:
-    counts, means, squares, fixed = measures
+    counts, means, squares, fixed, shifters = measures
     n_quantities, n_points, n_picks = counts.shape[1], table.shape[1], out.picks.shape[4]
     person, weights, (x, value, slope) = (
         work.person,
@@ -85,6 +86,8 @@ def _infer(
     for s in range(len(chosen)):
         load_draw(draws, s, work)
         for i in range(counts.shape[2]):
+            if len(shifters):
+                shift_components(draws.shifts[s], shifters, i, work)
             total, has_cheap, is_exact = 0.0, False, True
             for q in range(n_quantities):
                 for measure in range(2):
@@ -222,6 +225,7 @@ def infer(
         precisions=np.zeros(mixed),
         pulls=np.zeros(mixed[:2]),
         constants=np.zeros(n_components),
+        unshifted=np.zeros((n_components, n_quantities + 1)),
         chols=np.zeros((1 + MAX_BLOCKS, *mixed)),
         scores=np.zeros((1 + MAX_BLOCKS, *mixed[:2])),
         shares=np.zeros((1 + MAX_BLOCKS, n_components)),
@@ -238,6 +242,8 @@ def infer(
         np.zeros((n_draws, n, 3, n_quantities)),
         np.zeros((n_draws, n, 2, n_quantities, n_picks)),
     )
+    if draws.shifts is None:
+        draws = draws._replace(shifts=np.zeros((n_draws, n_quantities, 0)))
     draws = SplineDraws(ints(draws.n_knots), *map(floats, draws[1:]))
     measures = Measures(*map(floats, measures))
     if rng is None:
@@ -248,9 +254,8 @@ def infer(
     step = max(_POINTS_PER_CALL // max(n * (n_points + 32), 1), 1)
     for start in range(0, n_draws, step):
         rows = slice(start, start + step)
-        part = SplineDraws(*(values[rows] for values in draws))
         _infer(
-            part,
+            draws.take(rows),
             measures,
             table,
             ints(chosen[rows]),

@@ -12,6 +12,7 @@ from skmixed._models.measurement_error.engine import sweep
 from skmixed._models.measurement_error.engine.knots import KnotWork
 from skmixed._models.measurement_error.engine.mixture import Mixture
 from skmixed._models.measurement_error.engine.model import Measures, SplineDraws, SplinePriors
+from skmixed._models.measurement_error.engine.shifts import Shifts
 from skmixed._models.measurement_error.engine.warp import GRID_POINTS, WarpWork
 
 # Warm-up and the convergence check follow each curve at these quantiles of the gold standard.
@@ -69,9 +70,8 @@ def make_plan(measures: Measures, priors: SplinePriors) -> sweep.Plan:
     repeats.variance_moves = 2 * (np.minimum(*spare) < n / 4)
     repeats.steps, repeats.slides = 4, 5
     anchors = np.stack([gold, gold**2, np.ones_like(gold), np.ones_like(gold)])
-    return sweep.Plan(
-        counts, floats(gold), columns, totals, repeats, anchors, np.ones(n_quantities)
-    )
+    gains, shifters = np.ones(n_quantities), floats(measures.shifters)
+    return sweep.Plan(counts, floats(gold), columns, totals, repeats, anchors, gains, shifters)
 
 
 def _signs(priors: SplinePriors) -> Floats:
@@ -100,9 +100,9 @@ class SplineChain:
             (n_quantities, size),
             (2, n_quantities),
         ]
-        self.shapes += [mixed[:1], mixed[:2], mixed]
+        self.shapes += [mixed[:1], mixed[:2], mixed, priors.owners.shape]
         packed = np.zeros(sum(map(math.prod, self.shapes)))
-        edges, coef, sds, weights, means, roots = self._split(packed)
+        edges, coef, sds, weights, means, roots, shifts = self._split(packed)
         self.state = sweep.State(
             x=plan.gold + 0.1 * rng.standard_normal(plan.gold.shape),
             n_knots=np.zeros(n_quantities, np.int64),
@@ -120,6 +120,8 @@ class SplineChain:
             conjugate=bool(priors.conjugate[0]),
             df=float(priors.df[0]),
             scale=priors.scale[0],
+            mean_precision=np.diag(priors.mean_precision),
+            mean_pull=priors.mean_precision * priors.mean_loc,
             weights=weights,
             means=means,
             roots=roots,
@@ -130,6 +132,16 @@ class SplineChain:
             scatters=np.zeros(mixed),
             odds=np.zeros((priors.n_components, n)),
             matrices=np.zeros((3, n_quantities, n_quantities)),
+        )
+        self.shifts = Shifts(
+            columns=plan.shifters,
+            owners=priors.owners,
+            prior_mean=priors.shift_mean,
+            prior_precision=priors.shift_precision,
+            coef=shifts,
+            offsets=np.zeros((n_quantities, n)),
+            rest=np.zeros((n_quantities, n)) if len(shifts) else self.state.x,
+            chol=np.zeros((len(shifts), len(shifts))),
         )
         self.knot_work = KnotWork.sized(n, n_fixed, priors.max_knots, priors.degree)
         self.warp_work = WarpWork(
@@ -161,6 +173,11 @@ class SplineChain:
         mixture.weights[:] = rng.dirichlet(np.ones(priors.n_components))
         mixture.means[:] = rng.standard_normal(mixture.means.shape)
         mixture.roots[:] = rng.uniform(0.5, 1.5) * np.eye(len(state.x))
+        # From shifts of 0, the components would take over a strong factor's levels and keep them.
+        for q in np.unique(priors.owners):
+            own, seen = priors.owners == q, self.plan.counts[0, q] > 0
+            design = np.vstack([self.plan.shifters[own], np.ones(len(seen))]).T
+            self.shifts.coef[own] = np.linalg.lstsq(design[seen], state.x[q, seen])[0][:-1]
 
     def _split(self, packed: Floats) -> list[Floats]:
         parts = np.split(packed, np.cumsum([*map(math.prod, self.shapes)])[:-1], axis=-1)
@@ -170,7 +187,7 @@ class SplineChain:
     def unpack(self, rows: Floats) -> SplineDraws:
         """Return rows of packed states as draws, with decreasing curves mirrored back."""
         priors = self.priors
-        edges, packed, *others = self._split(rows)
+        edges, packed, *others, shifts = self._split(rows)
         packed = packed * _signs(priors)[:, None]
         coef = np.zeros((*packed.shape[:2], self.plan.columns.shape[1] - 1))
         slopes = np.zeros((*packed.shape[:2], priors.max_knots + priors.degree))
@@ -180,7 +197,9 @@ class SplineChain:
         n_knots = (edges[..., 1:] < edges[..., -1:]).sum(axis=2)
         most = n_knots.max(initial=0)
         edges, slopes = edges[..., : most + 2], slopes[..., : most + priors.degree]
-        return SplineDraws(n_knots, *map(floats, (edges, slopes, coef, *others)))
+        owned = priors.owners == np.arange(len(priors.n_fixed))[:, None]
+        shifts = shifts[:, None] * owned if owned.size else None
+        return SplineDraws(n_knots, *map(floats, (edges, slopes, coef, *others)), shifts)
 
     def run(self, rows: Floats, slots: Ints, thin: int) -> None:
         """Fill `rows` with packed states, `thin` sweeps apart."""
@@ -190,7 +209,7 @@ class SplineChain:
                 for done in range(0, thin, most):
                     self.run(rows[row : row + 1], slots[row : row + 1], min(most, thin - done))
             return
-        work = self.state, self.mixture, self.knot_work, self.warp_work
+        work = self.state, self.mixture, self.shifts, self.knot_work, self.warp_work
         sweep.advance(self.plan, self.priors, *work, thin, rows, slots, self.latent, self.rng)
         self.priors.table.check()
         self.n_tallied += len(rows) * thin
@@ -218,7 +237,8 @@ def _monitor(draws: SplineDraws, points: Floats) -> Floats:
     left, right = np.triu_indices(len(points), 1)
     correlations = covariance[:, left, right] / (sds[:, left] * sds[:, right])
     curves = [draws.curve(q, x) for q, x in enumerate(points)]
-    parts = draws.sds, draws.n_knots, draws.coef, mean, sds, correlations, *curves
+    shifts = [] if draws.shifts is None else [draws.shifts.sum(axis=1)]
+    parts = draws.sds, draws.n_knots, draws.coef, mean, sds, correlations, *curves, *shifts
     return np.hstack([part.reshape(len(mean), -1) for part in parts])
 
 
@@ -257,7 +277,7 @@ def sample_posterior(
     plan, points = make_plan(measures, priors), watched_points(measures)
     n_quantities, n_draws = len(points), settings.n_draws
     mixed = priors.n_components * (1 + n_quantities + n_quantities**2)
-    settings.check_storage(2 * priors.coef_mean.size + mixed)
+    settings.check_storage(2 * priors.coef_mean.size + mixed + n_quantities * len(priors.owners))
     kept = settings.effect_draws(plan.gold.size)
     chains = [SplineChain(plan, priors, points, n_draws, kept, g) for g in settings.generators()]
     n_values = _monitor(chains[0].unpack(chains[0].state.packed[None]), points).shape[1]

@@ -21,6 +21,7 @@ from skmixed._models.measurement_error.engine.mixture import (
     update_mixture,
 )
 from skmixed._models.measurement_error.engine.model import SplinePriors
+from skmixed._models.measurement_error.engine.shifts import Shifts, draw_shifts, set_offsets
 from skmixed._models.measurement_error.engine.spline import ZERO, build_basis, combine, copy
 from skmixed._models.measurement_error.engine.warp import WarpWork, warp_curve
 
@@ -54,6 +55,7 @@ class Plan(NamedTuple):
         Each person's typical x, x^2, s'(x) and s'(x)^2, which only shape proposals.
     gains : ndarray of shape (Q,)
         The last of those, averaged over persons.
+    shifters : ndarray of shape (K, n)
     """
 
     counts: Floats
@@ -63,13 +65,15 @@ class Plan(NamedTuple):
     repeats: Any
     anchors: Floats
     gains: Floats
+    shifters: Floats
 
 
 class State(NamedTuple):
     """A chain's values outside the mixture, and its workspace.
 
     `coef` has the slopes directly after the fixed coefficients. It is a view of `packed`, as are
-    `edges`, `sds` and the mixture's parameters. `tally` sums what `Plan.anchors` averages.
+    `edges`, `sds` and the mixture's and shifts' parameters.
+    `tally` sums what `Plan.anchors` averages.
     """
 
     x: Floats
@@ -85,15 +89,17 @@ class State(NamedTuple):
 
 
 @inner
-def _set_prior(mixture: Mixture, x: Floats, q: int, given: Conditional) -> None:
+def _set_prior(mixture: Mixture, x: Floats, offsets: Floats, q: int, given: Conditional) -> None:
     """Find each true value's normal prior given its label and the person's other quantities."""
     labels, precisions, means = mixture.labels, mixture.precisions, mixture.means
     for i in range(len(labels)):
         h, pull = np.uint64(labels[i]), 0.0
         for other in range(len(x)):
             if other != q:
-                pull += precisions[h, q, other] * (x[other, i] - means[h, other])
-        given.prior_mean[i] = means[h, q] - pull / precisions[h, q, q]
+                pull += precisions[h, q, other] * (
+                    x[other, i] - offsets[other, i] - means[h, other]
+                )
+        given.prior_mean[i] = offsets[q, i] + means[h, q] - pull / precisions[h, q, q]
         given.prior_precision[i] = precisions[h, q, q]
 
 
@@ -111,6 +117,7 @@ def advance(
     priors: SplinePriors,
     state: State,
     mixture: Mixture,
+    shifts: Shifts,
     knot_work: KnotWork,
     warp_work: WarpWork,
     thin: int,
@@ -129,7 +136,12 @@ def advance(
     curve, scratch, table = warp_work.curve, warp_work.scratch, priors.table
     scatter, root, anchors = state.scalars[0], state.scalars[1], plan.anchors
     for sweep in range(len(out) * thin):
-        update_mixture(mixture, table, state.x, scratch, rng)
+        if len(shifts.coef):
+            set_offsets(shifts, state.x)
+        update_mixture(mixture, table, shifts.rest, scratch, rng)
+        if len(shifts.coef):
+            draw_shifts(shifts, mixture, state.x, scratch[0], rng)
+            set_offsets(shifts, state.x)
         for q in range(n_quantities):
             x, edges, coef, columns = state.x[q], state.edges[q], state.coef[q], plan.columns[q]
             k, n_fixed, repeats = state.n_knots[q], priors.n_fixed[q], plan.repeats[q]
@@ -151,7 +163,7 @@ def advance(
                 vectors[3],
                 vectors[4],
             )
-            _set_prior(mixture, state.x, q, given)
+            _set_prior(mixture, state.x, shifts.offsets, q, given)
             set_base(given, sds[0, q] ** 2)
             set_target(columns, n_fixed, coef, given.target)
             build_basis(edges, k, knot_work.basis)
