@@ -9,8 +9,8 @@ from sklearn.exceptions import FitFailedWarning
 
 from skmixed._formula.messages import listing, warn
 from skmixed.metrics._ranking import ranking
+from skmixed.model_selection._fold_scores import FoldScore
 from skmixed.model_selection._folds import Fold, HeldOutData
-from skmixed.model_selection._scoring import FoldScore
 
 Scores = dict[Any, list[FoldScore]]
 
@@ -30,7 +30,8 @@ def rank(folds: list[Fold], scores: Scores) -> tuple[pd.DataFrame, pd.DataFrame]
     by_unit = parts[0] if len(parts) == 1 else _joined(parts)
     table = ranking(by_unit)
     order = names.get_indexer(table.index)
-    for column, over_folds in (("r_hat", np.max), ("ess_bulk", np.min), ("fit_time", np.mean)):
+    summaries = {"r_hat": np.max, "ess_bulk": np.min, "fit_time": np.mean, "reused": np.mean}
+    for column, over_folds in summaries.items():
         done = ([getattr(f, column) for f in each if f.error is None] for each in scores.values())
         table[column] = np.array([over_folds(each or np.nan) for each in done])[order]
     table["trails"] = table.pop("trails")

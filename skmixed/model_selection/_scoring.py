@@ -2,121 +2,128 @@
 
 import contextlib
 import functools
-import time
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from skmixed._core.protocols import Posterior, view_of
+from skmixed._core import tables
 from skmixed._core.scales import Scale
-from skmixed._engine.arrays import Floats, Ints
-from skmixed._formula.units import read_levels
-from skmixed.metrics._held_out import log_jacobians, score_rows
-from skmixed.metrics._pipelines import model_inputs, take_rows
-from skmixed.model_selection._candidates import TRIAL, configured, fit_model, seeded, task_settings
+from skmixed.model_selection._borrowing import borrowed_scores, may_borrow
+from skmixed.model_selection._candidates import TRIAL, configured, seeded, task_settings
+from skmixed.model_selection._estimates import Estimates
+from skmixed.model_selection._fold_scores import FoldScore, score_fold
 from skmixed.model_selection._folds import Fold
-from skmixed.model_selection._parallel import Notice, is_parallel, recorded_warnings, run_tasks
+from skmixed.model_selection._parallel import is_parallel, run_tasks
+from skmixed.model_selection._posteriors import Weighted, posteriors, sharing
 
-
-@dataclass(frozen=True)
-class FoldScore:
-    """The held-out log density of some units, and the rows that went into it.
-
-    A fit that failed has an `error`, and no units.
-    """
-
-    units: Ints
-    density: Floats
-    rows: Ints
-    scales: list[Scale]
-    r_hat: float
-    ess_bulk: float
-    fit_time: float
-    notices: list[Notice]
-    error: str | None = None
+Group = dict[Any, Any]
 
 
 def score_folds(
-    models: dict[Any, Any], folds: list[Fold], *, n_jobs: int | None, verbose: bool, raises: bool
-) -> dict[Any, list[FoldScore]]:
-    """Score every candidate on every fold. Unless it `raises`, a failure is returned."""
-    shared = task_settings(is_parallel(n_jobs))
-    score = score_fold if raises else _score_or_fail
+    models: dict[Any, Any],
+    folds: list[Fold],
+    seed: int,
+    *,
+    reuse: bool,
+    n_jobs: int | None,
+    verbose: bool,
+    raises: bool,
+) -> tuple[dict[Any, list[FoldScore]], dict[Any, Estimates]]:
+    """Score every candidate on every fold. Unless it `raises`, a failure is returned.
 
-    def trial(name: Any, jacobian: bool) -> FoldScore:
-        with contextlib.suppress(Exception):
-            return score_fold(name, models[name], shared | TRIAL, folds[0], jacobian)
-        # Only a full fit can tell a bad prior from too short a run.
-        return score(name, models[name], shared, folds[0], jacobian)
+    Candidates that share their draws are first fitted to all the rows, with `seed`. Their estimates
+    are returned too.
+    """
+    settings, groups = task_settings(is_parallel(n_jobs)), sharing(models, reuse)
+
+    def trial(group: Group, jacobian: bool) -> Iterator[tuple[Any, FoldScore]]:
+        """Yield the score of the group's first candidate that works, if any does."""
+        for name, model in group.items():
+            found = score_fold({name: model}, settings | TRIAL, folds[0], jacobian, False)
+            if found[name].error:
+                # Only a full fit can tell a bad prior from too short a run.
+                found = score_fold({name: model}, settings, folds[0], jacobian, raises)
+            if not found[name].error:
+                yield name, found[name]
+                return
+
+    def reason_against(jacobian: bool) -> str | None:
+        return mismatch(dict(pair for group in groups for pair in trial(group, jacobian)))
 
     # Candidates with one left side are compared on its scale, which needs no Jacobian.
-    jacobian = mismatch({name: trial(name, False) for name in models}) is not None
-    if jacobian and (reason := mismatch({name: trial(name, True) for name in models})):
+    jacobian = reason_against(False) is not None
+    if jacobian and (reason := reason_against(True)):
         raise ValueError(reason)
-    tasks = [
-        functools.partial(score, name, model, shared, fold, jacobian)
-        for name, model in models.items()
-        for fold in folds
-    ]
-    results = iter(run_tasks(tasks, n_jobs, verbose, "fit"))
-    scores = {name: [next(results) for _ in folds] for name in models}
-    for index in range(len(folds)):
-        if reason := mismatch({name: scores[name][index] for name in models}):
-            raise ValueError(reason)
-    return scores
 
-
-def _score_or_fail(*arguments: Any) -> FoldScore:
-    try:
-        return score_fold(*arguments)
-    except Exception as error:
-        none, reason = np.empty(0, np.int64), f"{type(error).__name__}: {error}"
-        return FoldScore(none, np.empty(0), none, [], np.nan, np.nan, np.nan, [], reason)
-
-
-def score_fold(
-    name: Any, estimator: Any, settings: dict[str, Any], fold: Fold, jacobian: bool
-) -> FoldScore:
-    """Fit one candidate on the training rows, and score the test rows."""
-    data, train, test = fold.data, fold.train, fold.test
-    place = f"{fold.place} under the prior {name!r}"
-    estimator, stage = configured(seeded(estimator, fold.seed), **settings), "fitting"
-    try:
-        with recorded_warnings() as notices:
-            began = time.perf_counter()
-            model = fit_model(
-                estimator, *(take_rows(a, train) for a in (data.X, data.y, data.weights))
-            )
-            seconds, stage = time.perf_counter() - began, "scoring"
-            X, y = model_inputs(estimator, take_rows(data.X, test), take_rows(data.y, test))
-            view = view_of(model)
-            held = score_rows(view, X, y, data.by, take_rows(data.weights, test))
-            density, rows, codes = held.density, test[held.rows], np.arange(len(held.rows))
-            if data.by is not None and len(rows):
-                # A transformer may relabel the groups, differently in each fold.
-                codes, labels = read_levels(held.X, data.columns)
-                density = density.loc[labels]
-            units = data.units[rows[np.unique(codes, return_index=True)[1]]]
-            responses = view.scored_responses(held.X, held.y) if len(rows) else []
-            scales = sorted(each.scale(jacobian=jacobian) for each in responses)
-            if jacobian and len(rows):
-                density += np.bincount(codes, held.weights * log_jacobians(view, held.X, held.y))
-        if density.isna().any():
-            raise ValueError("The log density of some held-out rows is NaN.")
-    except Exception as error:
-        note = f"This arose in {stage} {place}; row numbers count within the fold."
-        if stage == "scoring":
-            note += (
-                " If a fold holds out every row of some level of a fixed factor, merge that level "
-                "with another, make the factor a random effect, or choose other folds."
-            )
-        error.add_note(note)
-        raise
-    r_hat, ess = view.convergence() if isinstance(view, Posterior) else (np.nan, np.nan)
-    return FoldScore(
-        units, density.to_numpy(), np.unique(rows), scales, r_hat, ess, seconds, notices
+    shared = [group for group in groups if len(group) > 1]
+    # A lone group has every core to itself, for its chains.
+    own = settings | ({"n_jobs": n_jobs} if len(shared) == 1 and is_parallel(n_jobs) else {})
+    alone = verbose and len(shared) == 1
+    tasks = [functools.partial(_all_rows, g, own, folds, seed, jacobian, alone) for g in shared]
+    by_fold, estimates = [dict[Any, FoldScore]() for _ in folds], {}
+    outcomes = (
+        run_tasks(tasks, n_jobs, verbose, "model") if len(tasks) > 1 else [t() for t in tasks]
     )
+    for group, (found, borrowed) in zip(shared, outcomes, strict=True):
+        estimates |= found
+        for scores, more in zip(by_fold, borrowed, strict=True):
+            scores |= more
+        for name in (name for name in group if raises and name not in found):
+            # A bad prior should stop the search before the other folds are fitted.
+            list(trial({name: group[name]}, jacobian))
+
+    left = [
+        (k, part)
+        for group in groups
+        for k, done in enumerate(by_fold)
+        if (part := {name: each for name, each in group.items() if name not in done})
+    ]
+    rest = [functools.partial(score_fold, g, settings, folds[k], jacobian, raises) for k, g in left]
+    results = run_tasks(rest, n_jobs, verbose, "fold") if rest else []
+    for (k, _), result in zip(left, results, strict=True):
+        by_fold[k] |= result
+    for scores in by_fold:
+        if reason := mismatch({name: scores[name] for name in models}):
+            raise ValueError(reason)
+    return {name: [scores[name] for scores in by_fold] for name in models}, estimates
+
+
+def _all_rows(
+    group: Group,
+    settings: dict[str, Any],
+    folds: list[Fold],
+    seed: int,
+    jacobian: bool,
+    verbose: bool,
+) -> tuple[dict[Any, Estimates], list[dict[Any, FoldScore]]]:
+    """Return the estimates, and those scores of each fold that need no further fit."""
+    data = folds[0].data
+    group = {name: configured(seeded(each, seed), **settings) for name, each in group.items()}
+    thrifty = not may_borrow(next(iter(group.values())), data)
+    with _progress(verbose, None, "fit") as tick:
+        whole = posteriors(
+            group, data.X, data.y, data.weights, checked=True, thrifty=thrifty, tick=tick
+        )
+    estimates = {}
+    for name, each in whole.results.items():
+        if isinstance(each, Weighted):
+            draws = each.draws()
+            table = tables.draws_table(draws.to_numpy(dtype=float), draws.columns)
+            estimates[name] = table, each.notices
+    with _progress(verbose, len(folds), "fold") as tick:
+        return estimates, borrowed_scores(whole, group, folds, jacobian, tick)
+
+
+@contextlib.contextmanager
+def _progress(verbose: bool, total: int | None, unit: str) -> Iterator[Any]:
+    if not verbose:
+        yield lambda: None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(total=total, unit=unit, desc="reweighting" if total else "all rows") as bar:
+        yield bar.update
 
 
 def mismatch(scores: dict[Any, FoldScore]) -> str | None:

@@ -58,8 +58,12 @@ class PriorSearchCV(BestModel):
         crossed factors in turn, in at most `cv` folds, and adds up the scores and their errors.
     holdout : {"groups", "rows"}, default="groups"
         Hold out whole groups, or some rows of each so that every group stays in training.
+    reuse : "auto" or False, default="auto"
+        "auto" fits a few of the candidates that differ only in priors, and scores the others by
+        reweighting those draws. A diagnostic sends the doubtful ones to a fit of their own. False
+        fits every candidate in every fold.
     n_jobs : int, optional
-        How many fits joblib runs at once, each on one thread. Scores do not depend on it.
+        How many folds joblib runs at once, each on one thread. Scores do not depend on it.
     refit : bool, default=True
         Whether to fit the best prior to all the data, for the prediction methods.
     error_score : "raise" or float, default="raise"
@@ -74,8 +78,9 @@ class PriorSearchCV(BestModel):
     comparison_ : DataFrame
         One row for each prior, best first: the total held-out log density `elpd` and its standard
         error `se`; `elpd_diff` from the best and its paired standard error `se_diff`; the worst
-        `r_hat` and `ess_bulk` of any fold; `fit_time`, the mean seconds of a fit; and `trails`,
-        true where it is clearly worse: by at least 4, and by a paired t test at the 5% level.
+        `r_hat` and `ess_bulk` of any fold; `fit_time`, the mean seconds that a fold's posterior
+        took; `reused`, the share of folds that were reweighted; and `trails`, true where it is
+        clearly worse: by at least 4, and by a paired t test at the 5% level.
     pointwise_ : DataFrame
         Each held-out group's log density under each prior.
     estimates_ : DataFrame
@@ -111,6 +116,7 @@ class PriorSearchCV(BestModel):
     _failed: Sequence[Any] = ()
     _blind: Sequence[str] = ()
     _holds_rows = False
+    reuse: str | bool = "auto"
 
     def __init__(
         self,
@@ -121,6 +127,7 @@ class PriorSearchCV(BestModel):
         cv: Any = 5,
         by: str | Sequence[str] | None = "auto",
         holdout: str = "groups",
+        reuse: str | bool = "auto",
         n_jobs: int | None = None,
         refit: bool = True,
         error_score: str | float = "raise",
@@ -133,6 +140,7 @@ class PriorSearchCV(BestModel):
         self.cv = cv
         self.by = by
         self.holdout = holdout
+        self.reuse = reuse
         self.n_jobs = n_jobs
         self.refit = refit
         self.error_score = error_score
@@ -170,7 +178,16 @@ class PriorSearchCV(BestModel):
             parts = [_folds.read_data(template, X, y, sample_weight, by) for by in factors]
             folds = _folds.make_folds(parts, template, self.cv, self.holdout, groups, seed, shuffle)
         raises = isinstance(self.error_score, str)
-        scores = score_folds(models, folds, n_jobs=self.n_jobs, verbose=self.verbose, raises=raises)
+        last_seed = candidates.draw_seed(seed.spawn(1)[0])
+        scores, known = score_folds(
+            models,
+            folds,
+            last_seed,
+            reuse=bool(self.reuse),
+            n_jobs=self.n_jobs,
+            verbose=self.verbose,
+            raises=raises,
+        )
         if not raises:
             self._failed = tuple(fill_failures(folds, scores, float(self.error_score)))
 
@@ -183,7 +200,7 @@ class PriorSearchCV(BestModel):
         working = {
             name: models[name] for name in self.comparison_.index if name not in self._failed
         }
-        fits = self._fit_all_rows(models, parts[0], candidates.draw_seed(seed.spawn(1)[0]), raises)
+        fits = self._fit_all_rows(models, known, parts[0], last_seed, raises)
         fits += [(name, fold.notices) for name, each in scores.items() for fold in each]
         repeated = {notice for _, notices in fits for notice in notices}
         for category, message in dict.fromkeys(each for each in early if each not in repeated):
@@ -199,6 +216,8 @@ class PriorSearchCV(BestModel):
         check_has_density(final_step(self.estimator))
         check_option("holdout", self.holdout, HOLDOUTS)
         check_flag("refit", self.refit)
+        if not isinstance(self.reuse, bool | np.bool_) and str(self.reuse) != "auto":
+            raise ValueError(f"reuse must be 'auto' or False; got {self.reuse!r}.")
         if not isinstance(self.error_score, Real) and str(self.error_score) != "raise":
             raise ValueError(f"error_score must be 'raise' or a number; got {self.error_score!r}.")
         self._params = params = candidates.read_candidates(self.priors, self.param)
@@ -210,10 +229,15 @@ class PriorSearchCV(BestModel):
         return models
 
     def _fit_all_rows(
-        self, models: dict[Any, Any], data: _folds.HeldOutData, seed: int, raises: bool
+        self,
+        models: dict[Any, Any],
+        known: dict[Any, _estimates.Estimates],
+        data: _folds.HeldOutData,
+        seed: int,
+        raises: bool,
     ) -> list[tuple[Any, list[_parallel.Notice]]]:
-        """Refit the best candidate and estimate under each. Return each fit's warnings."""
-        found = {}
+        """Refit the best candidate and estimate under the rest. Return each fit's warnings."""
+        found = {name: each for name, each in known.items() if name not in self._failed}
         if self.refit:
             self.best_estimator_ = candidates.seeded(models[self.best_name_], seed)
             with _parallel.recorded_warnings() as notices:

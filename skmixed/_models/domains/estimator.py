@@ -12,17 +12,11 @@ from skmixed._core import saving
 from skmixed._core.base import Estimator, SamplerMixin, atomic
 from skmixed._core.coefficients import CoefficientsMixin
 from skmixed._core.printing import Facts, formula_lines
-from skmixed._core.prior_conflicts import short_run
-from skmixed._engine import limits
-from skmixed._engine.sampling.chains import Settings, sample
-from skmixed._formula.arguments import check_flag
 from skmixed._models.domains import checks, results
 from skmixed._models.domains import priors as domains_priors
 from skmixed._models.domains.conflicts import check_priors
-from skmixed._models.domains.design import EXPOSURE, DomainRows, learn_domains
-from skmixed._models.domains.engine.chain import DomainChain, starting_point
-from skmixed._models.domains.engine.layout import ParameterLayout, make_layout
-from skmixed._models.domains.engine.patterns import in_canonical_order, summarise
+from skmixed._models.domains.design import EXPOSURE, DomainRows
+from skmixed._models.domains.fitting import DomainData
 from skmixed._models.domains.methods import DomainMethods
 from skmixed._models.domains.prediction import Persons, mean_effects
 from skmixed._models.domains.records import RECORDS
@@ -203,52 +197,17 @@ class DomainNestedRegressor(
             The fitted estimator.
         """
         settings = self._settings()
-        check_flag("shrink_domains", self.shrink_domains)
-        spec, rows = learn_domains(
-            self.formula,
-            X,
-            y,
-            domains=self.domains,
-            exposure=self.exposure,
-            flip=self.flip,
-            covariate_effects=self.covariate_effects,
-            context=self._context,
-            missing=self.missing,
-        )
-        sharing = [None if groups is None else groups.codes for groups in spec.sharing]
-        layout = make_layout(spec.domains.codes, sharing, self.shrink_domains)
-        _check_size(layout)
-        settings.check_storage(layout.sections()[-1].stop)
-        separate, residuals = checks.separate_regressions(*rows[:2], spec.slope_units())
-        priors = domains_priors.resolve_domain_priors(
-            spec,
-            layout,
-            rows,
-            residuals,
-            prior=self.prior,
-            variance_prior=self.variance_prior,
-            coef_prior=self.coef_prior,
-        )
-        checks.warn_of_reversals(spec, residuals)
-        del residuals
-
-        data = summarise(*in_canonical_order(rows.predictors, rows.y))
-
-        def draw(under: domains_priors.ResolvedDomainPriors, how: Settings) -> tuple[Any, ...]:
-            chains = []
-            for rng in how.generators():
-                start = under.into_support(starting_point(layout, rng))
-                chains.append(DomainChain(layout, data, under.engine, start, rng))
-            run = sample(chains, layout.sections()[-1].stop, how)
-            return run, *results.label_draws(spec, layout, run.draws, self.shrink_domains)
-
-        run, draws, labels, self._columns = draw(priors, settings)
+        data = DomainData(self, X, y, self._context)
+        priors = data.resolve(self)
+        checks.warn_of_reversals(data.spec, data.residuals)
+        del data.residuals
+        run, draws, labels, self._columns = data.draw(priors, settings)
         check_priors(
-            priors, self._columns, labels, draws, lambda weak: draw(weak, short_run(settings))[1]
+            priors, self._columns, labels, draws, lambda weak: data.short_run(weak, settings)
         )
         self._keep_draws(run, draws, labels)
-        self._spec, self.prior_ = spec, priors.described
-        self._describe(rows, separate)
+        self._spec, self.prior_ = data.spec, priors.described
+        self._describe(data.rows, data.separate)
         return self
 
     def _describe(self, rows: DomainRows, separate: pd.DataFrame) -> None:
@@ -301,12 +260,3 @@ class DomainNestedRegressor(
         tags.target_tags.required = tags.target_tags.single_output = False
         tags.target_tags.multi_output = True
         return tags
-
-
-def _check_size(layout: ParameterLayout) -> None:
-    if len(layout.group) > limits.MAX_DOMAIN_COEFFICIENTS:
-        raise ValueError(
-            f"The model has {len(layout.group):,} coefficients; the limit is "
-            f"{limits.MAX_DOMAIN_COEFFICIENTS:,}. Use fewer covariates or outcomes, or share the "
-            "covariates' effects more widely with covariate_effects."
-        )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skmixed._core.protocols import BlockPriors, PriorSource
+from skmixed._core.reweighting import Reweighted
 from skmixed._core.scales import ScoredResponse
 from skmixed._core.tables import draws_array
 from skmixed._engine.arrays import Bools, Floats
@@ -17,6 +18,7 @@ from skmixed._models.domains import priors as domains_priors
 from skmixed._models.domains.arguments import read_domains
 from skmixed._models.domains.design import DomainSpec, has_outcome
 from skmixed._models.domains.evidence import log_evidence
+from skmixed._models.domains.reweighting import DomainTraining
 
 if TYPE_CHECKING:
     from skmixed._models.domains.estimator import DomainNestedRegressor
@@ -25,7 +27,7 @@ _MIN_POINTWISE_DRAWS = 400
 _MAX_POINTWISE_VALUES = 20_000_000
 
 
-class DomainView(BlockPriors):
+class DomainView(Reweighted, BlockPriors):
     """Each row is a person, and so a unit."""
 
     model: "DomainNestedRegressor"
@@ -56,6 +58,9 @@ class DomainView(BlockPriors):
         variances = draws_array(self.draws())[..., self.model._columns.n_coefficients :]
         described = self.model.prior_
         return log_evidence(self.spec, described, variances, people.predictors, outcomes, rng)
+
+    def training(self, X: Any, y: Any, weights: Floats | None) -> DomainTraining:
+        return DomainTraining(self.model, X, y)
 
     def has_groups(self) -> bool:
         return False

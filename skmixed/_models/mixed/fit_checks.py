@@ -14,6 +14,7 @@ from skmixed._models.mixed.engine.likelihood.search import Estimate
 from skmixed._models.mixed.engine.problem import Problem
 from skmixed._models.mixed.engine.sampling.posterior import standardise_prior
 from skmixed._models.mixed.engine.standardise import Standardised, is_linear
+from skmixed._models.mixed.priors.joint import JointPrior
 from skmixed._models.mixed.priors.resolve import ResolvedPriors
 from skmixed._models.mixed.priors.scales import PlainFit
 
@@ -38,11 +39,20 @@ def check_flat_coefficients(spec: DesignSpec, plain: PlainFit, priors: ResolvedP
 
     Where every prior is flat, also warn of terms that are both fixed and random.
     """
-    joint, problem, scaled = priors.coefficients, plain.problem, plain.scaled
+    joint = priors.coefficients
+    refuse_runaway(plain, joint)
+    if np.isin(joint.names, joint.improper).all():
+        check_absorbed_terms(spec, plain.problem, reml=False)
+
+
+def refuse_runaway(plain: PlainFit, joint: JointPrior) -> None:
+    """Refuse a flat prior along a direction in which the likelihood never falls."""
+    problem, scaled = plain.problem, plain.scaled
     is_flat = np.isin(joint.names, joint.improper)
     if is_flat.any() and not is_linear(problem):
         kept = np.delete(np.arange(len(is_flat)), joint.shrunken_columns)
-        rows, target = priors.coef_rows[:, kept], priors.coef_target
+        rows, target = joint.normal_rows()
+        rows = rows[:, kept]
         mode = fit_fixed(scaled.problem, standardise_prior(scaled, rows, target))[0]
         pinned = rows if joint.is_normal else joint.rows[np.ix_(kept[~is_flat[kept]], kept)]
         runaway = degeneracy.runaway_direction(scaled.problem, mode, pinned @ scaled.coef_map)
@@ -52,8 +62,6 @@ def check_flat_coefficients(spec: DesignSpec, plain: PlainFit, priors: ResolvedP
                 f"{cause}, so a flat prior there gives an improper posterior. Leave "
                 "coef_prior=None, or use Normal()."
             )
-    if is_flat.all():
-        check_absorbed_terms(spec, problem, reml=False)
 
 
 def check_resolution(scaled: Standardised, dispersion: Floats) -> None:

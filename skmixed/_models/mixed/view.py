@@ -1,6 +1,6 @@
 """What metrics, plots and searches see of a mixed model."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from skmixed._core.protocols import BlockPriors, Predictive, PriorSource
+from skmixed._core.reweighting import Reweighted
 from skmixed._core.scales import ScoredResponse
 from skmixed._engine.arrays import Bools, Floats, Ints
 from skmixed._engine.sampling.bridge import Estimate
@@ -29,6 +30,7 @@ from skmixed._models.mixed.priors import origins
 from skmixed._models.mixed.results.fitted import MixedFit
 from skmixed._models.mixed.results.log_prior import listed, log_prior_parts
 from skmixed._models.mixed.results.summary import variance_rows
+from skmixed._models.mixed.reweighting import MixedTraining, shrinkage_pattern
 from skmixed.priors import CovariancePrior
 
 if TYPE_CHECKING:
@@ -149,7 +151,7 @@ class MaximumView(MixedView):
         return self.model._status
 
 
-class SampledView(MixedView, BlockPriors):
+class SampledView(MixedView, Reweighted, BlockPriors):
     """A fit by sampling."""
 
     model: "BayesianModel"
@@ -184,6 +186,12 @@ class SampledView(MixedView, BlockPriors):
         rows, model = self._fitted_rows(X, y), self.model
         rows = rows if weights is None else replace(rows, weight=weights[rows.position])
         return log_evidence(self.spec, self.fit, model.prior_, model._centring, rows, rng)
+
+    def training(self, X: Any, y: Any, weights: Floats | None) -> MixedTraining:
+        return MixedTraining(self.model, X, y, weights)
+
+    def design_key(self) -> Hashable:
+        return shrinkage_pattern(self.model.coef_prior)
 
     def has_groups(self) -> bool:
         return self.spec.by is not None

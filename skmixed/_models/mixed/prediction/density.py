@@ -49,17 +49,27 @@ def averaged(
     fit: MixedFit, rows: EncodedRows, evidence: GivenRows | None, unit: Ints, count: int
 ) -> Floats:
     """Return each unit's log density, averaged over draws; NaN for a unit with no usable row."""
-    out, own = np.full(count, np.nan), unit[rows.position]
+    out = np.full(count, np.nan)
     out[unit[rows.unexposed.any(axis=1)]] = 0.0
-    needs_fit = np.bincount(own[rows.uses(FITTED)], minlength=count)[own] > 0
-    for joint in (False, True):
-        keep = needs_fit == joint
-        if keep.any():
-            for units, values in _by_draw(fit, rows.where(keep), evidence, own[keep], joint):
-                out[units] = logsumexp(values, axis=0) - np.log(len(values))
+    for _, units, values in by_draw(fit, rows, evidence, unit):
+        out[units] = logsumexp(values, axis=0) - np.log(len(values))
     out[unit[rows.impossible]] = -np.inf
     out[unit[rows.lost]] = np.nan
     return out
+
+
+def by_draw(
+    fit: MixedFit, rows: EncodedRows, evidence: GivenRows | None, unit: Ints
+) -> Iterator[tuple[Ints, Ints, Floats]]:
+    """Yield draws, units, and the log densities that `averaged` takes the mean of."""
+    own = unit[rows.position]
+    needs_fit = np.isin(own, own[rows.uses(FITTED)])
+    for joint in (False, True):
+        keep = needs_fit == joint
+        if keep.any():
+            at = fit.kept if joint else np.arange(len(fit.parameters.coef))
+            for units, values in _by_draw(fit, rows.where(keep), evidence, own[keep], joint):
+                yield at, units, values
 
 
 def pointwise(fit: MixedFit, rows: EncodedRows, own: Ints, *, integrate: bool) -> Floats:

@@ -1,11 +1,12 @@
 """Check a mixed model's own priors against a short run under the default ones."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Hashable, Iterator
 from typing import Any
 
 import numpy as np
 
 from skmixed._core import prior_conflicts as conflicts
+from skmixed._core.reweighting import signature
 from skmixed._engine.arrays import Floats
 from skmixed._engine.sampling.chains import Settings
 from skmixed._models.mixed.design.spec import DesignSpec
@@ -28,8 +29,12 @@ def check_priors(
     given: Collection[str],
     fitted: Parameters,
     settings: Settings,
+    runs: dict[Hashable, Parameters] | None = None,
 ) -> None:
-    """Warn if the priors from the arguments named in `given` conflict with the data."""
+    """Warn if the priors from the arguments named in `given` conflict with the data.
+
+    `runs` keeps the short runs, for a caller that checks many priors on the same rows.
+    """
     if not given:
         return
     parameters = []
@@ -45,7 +50,10 @@ def check_priors(
         weak = _weak_priors(spec, problem, plain, priors)
         if not (own := _departures(spec, priors, weak, fitted)) & {p.label for p in suspects}:
             return
-        alone = draw(problem, plain, weak, conflicts.short_run(settings)).parameters
+        runs, key = {} if runs is None else runs, signature(weak.described)
+        if key not in runs:
+            runs[key] = draw(problem, plain, weak, conflicts.short_run(settings)).parameters
+        alone = runs[key]
     except ValueError:
         # Only the user's priors make this model computable, so they have nothing to fight.
         return

@@ -80,17 +80,10 @@ def resolve_priors(
     """
     weights = functools.cache(glm_weights)
     outcomes = outcomes_of(spec, problem)
-    blocks = _covariance_priors(prior, spec, problem, outcomes, weights)
-    defaults = [default_prior("coef_prior", o.family) for o in outcomes for _ in o.X.T]
-    coefficients, columns = resolve_coefficients(
-        coef_prior, spec, problem, outcomes, defaults, plain
-    )
-    joint = JointPrior.of(spec, coefficients, None if columns is None else columns.means)
+    blocks = covariance_priors(prior, spec, problem, outcomes, weights)
+    coefficients, columns, joint = coefficient_priors(coef_prior, spec, problem, outcomes, plain)
     rows, target = joint.normal_rows()
-    dispersions = [
-        _dispersion_prior(given, outcome, weights)
-        for given, outcome in zip(_by_outcome(dispersion_prior, outcomes), outcomes, strict=True)
-    ]
+    dispersions = dispersion_priors(dispersion_prior, outcomes, weights)
     sized = [
         (each, terms.stop - terms.start)
         for priors, factor in zip(blocks.values(), problem.factors, strict=True)
@@ -105,13 +98,36 @@ def resolve_priors(
     return ResolvedPriors(described, table, floats(rows), floats(target), joint, columns)
 
 
-def _covariance_priors(
+def coefficient_priors(
+    prior: Any,
+    spec: DesignSpec,
+    problem: Problem,
+    outcomes: list[OutcomeScales],
+    plain: PlainFit | None,
+) -> tuple[Any, ColumnScales | None, JointPrior]:
+    """Resolve `coef_prior`: its entry in `prior_`, the columns' scales, and its distribution."""
+    defaults = [default_prior("coef_prior", o.family) for o in outcomes for _ in o.X.T]
+    described, columns = resolve_coefficients(prior, spec, problem, outcomes, defaults, plain)
+    means = None if columns is None else columns.means
+    return described, columns, JointPrior.of(spec, described, means)
+
+
+def dispersion_priors(
+    prior: Any, outcomes: list[OutcomeScales], weights: Callable[[], Floats]
+) -> list[CovariancePrior | None]:
+    """Resolve `dispersion_prior` for each outcome."""
+    pairs = zip(_by_outcome(prior, outcomes), outcomes, strict=True)
+    return [_dispersion_prior(given, outcome, weights) for given, outcome in pairs]
+
+
+def covariance_priors(
     prior: Any,
     spec: DesignSpec,
     problem: Problem,
     outcomes: list[OutcomeScales],
     weights: Callable[[], Floats],
 ) -> dict[str, list[CovariancePrior]]:
+    """Resolve `prior` for each block of each factor."""
     names = [factor.name for factor in spec.factors]
     if not names and prior is not None and prior != {}:
         raise ValueError(
