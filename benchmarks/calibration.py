@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from skmixed import BayesianMultivariateMixedRegressor, priors
+from skmixed import BayesianMixedRegressor, BayesianMultivariateMixedRegressor, priors
 from skmixed.families import resolve_family
+from tests.priors import slope_priors
 
 GROUPS, ROWS, COEF_SD, N_BINS = 8, 5, 0.7, 10
 DISPERSION = priors.InverseGamma(4, 1.5)
@@ -60,6 +61,12 @@ CELLS = {
     "Bernoulli, half-t": (["bernoulli"], "x |", priors.HalfStudentT(5, 0.7)),
     "Poisson + Bernoulli, penalised complexity": (["poisson", "bernoulli"], "1 |", PENALISED),
 }
+# Name: the prior on the slopes, the family, and the numbers of rows and of slopes.
+COEF_CELLS = {
+    f"{label}, {name} slopes": (name, label.lower(), 40, 5)
+    for name in slope_priors.PRIORS
+    for label in ("Gaussian", "Bernoulli")
+} | {"Gaussian, wide, horseshoe slopes": ("horseshoe", "gaussian", 16, 40)}
 
 
 def draw_dispersion(prior, rng):
@@ -117,6 +124,38 @@ def ranks(names, terms, prior, dispersion=DISPERSION, *, seed):
     return (draws < np.append(truth, effect)).sum(axis=0)
 
 
+def coef_ranks(name, family, n_rows, n_slopes, *, seed):
+    """Rank the intercept, three slopes, the sds and any global scale, under a prior on slopes."""
+    rng, family = np.random.default_rng(seed), resolve_family(family)
+    prior, g = slope_priors.PRIORS[name], np.arange(n_rows) % GROUPS
+    while True:
+        X, is_linear = rng.normal(0.2, 0.7, (n_rows, n_slopes)), family.is_linear
+        sigma = draw_dispersion(DISPERSION, rng) ** 0.5 if is_linear else 1.0
+        slopes, level = slope_priors.draw(name, n_slopes, np.array([sigma]), rng)
+        intercept, sd = rng.normal(0, COEF_SD), abs(rng.normal(0, 0.7))
+        eta = intercept + X @ slopes[0] + rng.normal(0, sd, GROUPS)[g]
+        y = family.sample(family.link_function.inverse(eta), 1.0, sigma**2, rng)
+        if np.ptp(y):
+            break
+    model = BayesianMixedRegressor(
+        "y ~ . + (1 | g)",
+        family=family,
+        prior=priors.HalfNormal(0.7),
+        coef_prior={"Intercept": priors.Normal(0, COEF_SD), "slopes": prior},
+        dispersion_prior=DISPERSION if is_linear else None,
+        n_chains=1,
+        n_draws=198,
+        n_warmup=120,
+        random_state=seed,
+    ).fit(pd.DataFrame(X).add_prefix("x").assign(g=g, y=y))
+    draws = np.delete(model.draws_.to_numpy(), np.s_[4 : 1 + n_slopes], axis=1)
+    truth = [intercept, *slopes[0, :3], sd, *[sigma] * is_linear]
+    if level is not None:
+        draws = np.column_stack([draws, np.exp(model._fit.parameters.scales[:, 0])])
+        truth.append(level[0])
+    return (draws[::2] < truth).sum(axis=0)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=300)
@@ -127,10 +166,11 @@ def main():
     print("| model and prior | quantities | least p of uniform ranks | 90% intervals cover |")
     print("|---|---|---|---|")
     p_values = []
-    for index, (name, cell) in enumerate(CELLS.items()):
+    for index, (name, cell) in enumerate((CELLS | COEF_CELLS).items()):
         if not any(text in name for text in options.only):
             continue
-        found = np.array([ranks(*cell, seed=index * count + seed) for seed in range(count)])
+        rank = ranks if name in CELLS else coef_ranks
+        found = np.array([rank(*cell, seed=index * count + seed) for seed in range(count)])
         counts = [np.bincount(each * N_BINS // 100, minlength=N_BINS) for each in found.T]
         p_values += (own := [stats.chisquare(each).pvalue for each in counts])
         cover = ((found >= 5) & (found < 95)).mean()

@@ -34,9 +34,11 @@ _PARTS = {
         prior : CovariancePrior or dict, optional
             The prior on each block of the effects' covariance, or ``{factor: prior}``. The
             default is ``HuangWand()``, scaled to the data.
-        coef_prior : Flat, Normal or dict, optional
-            The prior on the coefficients, or ``{term: prior}``. The default is flat for a linear
-            model, and otherwise a weak normal scaled to the predictors.""",
+        coef_prior : CoefficientPrior or dict, optional
+            The prior on the coefficients, or ``{term: prior}``, where "slopes" stands for all but
+            the intercept. The default is flat for a linear model, and otherwise a weak normal
+            scaled to the predictors. `Ridge`, `Horseshoe` and `R2D2` learn how far to shrink the
+            slopes, which may then outnumber the rows; `shrinkage_` has what they learned.""",
     "dispersion_prior": """
         dispersion_prior : prior, optional
             The prior on sigma^2 or 1/shape. The default is ``Jeffreys()`` for Gaussian data where

@@ -62,7 +62,7 @@ class DenseStage(Stage):
             effects, members, dispersed, priors, CoefPrior(np.zeros((0, 0)), np.zeros(0), 0.0)
         )
         (n, p), problem = self.X.shape, self.problem
-        levels = mixtures.groups.level
+        levels = mixtures.groups["level"]
         self._moving = ints(levels[levels >= 0] if is_first and p > _CROWDED * n else [])
         self._n_own, self.dimension = self.dimension, self.dimension + len(self._moving)
         self._is_linear, self._kind = is_linear(problem), ByRows if is_wide(model) else ByColumns

@@ -14,7 +14,7 @@ from skmixed._models.mixed.engine.sampling.stage import Stage
 from skmixed._models.mixed.engine.standardise import is_linear
 
 # A linear model's sweeps are cheap beside a joint draw of its coefficients.
-_LINEAR_SWEEPS = 3
+_LINEAR_SWEEPS = 4
 
 
 def tabulate(model: ScaledModel) -> k.Mixtures:
@@ -35,7 +35,8 @@ def tabulate(model: ScaledModel) -> k.Mixtures:
             laws.outcome[at] = outcome
             laws.centre[at] += np.log(model.scaled.dispersion_units[outcome]) / 2
         column, at = column + mixture.size, at + len(mixture.laws)
-    return k.Mixtures(groups, laws)
+    # numba finds the type of a plain array far more quickly, at each of many short calls.
+    return k.Mixtures(np.asarray(groups), np.asarray(laws))
 
 
 class ScaleStep:

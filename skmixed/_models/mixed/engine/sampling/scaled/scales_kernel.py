@@ -20,6 +20,7 @@ from skmixed._engine.jit import inner, kernel
 # Keeps a precision finite where a variance has underflowed.
 _LEAST_VARIANCE = 1e-250
 _LOCAL_STEPS = 3
+_GLOBAL_MOVES = 18
 
 
 class GroupPlaces(Fields):
@@ -237,8 +238,10 @@ def _move_global(
     now.scales[at] += 2.0 * rng.standard_normal() * size ** (-0.5 * rng.random())
     gain = log_law(law, now.scales[at], now.phi) - log_law(law, old, now.phi)
     fill_variances(group, now.scales, now.variances[1])
+    # Beside many other columns, or near separation, the data know less of a coefficient than alone.
+    trust = 0.0 if rng.random() < 0.5 * (seen.eta.shape[1] > 0) else rng.random()
     for j in range(group.start, group.stop):
-        v, w, h = now.variances[0, j], now.variances[1, j], seen.information[j]
+        v, w, h = now.variances[0, j], now.variances[1, j], trust * seen.information[j]
         # A coefficient that is carried keeps its ratio to its rough posterior sd.
         change = (1.0 + h * v) / (1.0 + h * w) if carries else v / w
         now.new_coef[j] = now.coef[j] * math.sqrt(change * w / v)
@@ -270,6 +273,7 @@ def sweep(
 ) -> None:
     """Move every scale, `n_sweeps` times over, and leave their variances filled in."""
     groups, laws = mixtures
+    n_moves = _GLOBAL_MOVES // max(n_sweeps, 1)
     _add(seen.eta[0], seen.eta[0], 0.0, seen.eta[1])
     value = _log_likelihood(seen, now.phi)
     for turn in range(max(n_sweeps, 1) * len(groups)):
@@ -279,9 +283,9 @@ def sweep(
             for _ in range(2 * (group.level >= 0)):
                 _shift_locals(group, laws, now, rng)
         fill_variances(group, now.scales, now.variances[0])
-        for move in range(6 if n_sweeps else 0):
-            at = group.level if move < 4 else group.slab
+        for move in range(n_moves if n_sweeps else 0):
+            at = group.level if move % 3 else group.slab
             # Local scales take the place of a level's moves at fixed coefficients.
-            carries = move < 4 and (move % 2 == 0 or group.local >= 0)
+            carries = move % 2 == 0 or (at == group.level and group.local >= 0)
             if at >= 0:
                 value = _move_global(group, laws[at], at, carries, seen, now, value, rng)
