@@ -26,12 +26,15 @@ def hide(monkeypatch, package):
 @pytest.mark.parametrize("name", plots.__all__)
 def test_plots_say_what_to_install(name, monkeypatch):
     special = {
+        "plot_comparison": "search",
         "plot_curve": "spline",
         "plot_latent_density": "spline",
         "plot_correlations": "joint_ml",
         "plot_domain_slopes": "domains",
         "plot_dropout": "dropout",
         "plot_prior_comparison": "search",
+        "plot_prior_estimates": "search",
+        "plot_prior_scale": "search",
     }
     model, data = fitted(special.get(name, "sleep"))
     hide(monkeypatch, "matplotlib")

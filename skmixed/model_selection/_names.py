@@ -10,7 +10,7 @@ import numpy as np
 
 def grid_names(points: Sequence[Mapping[str, Any]]) -> list[str]:
     """Name each point by what sets it apart, as in ``"LKJ(), scale=10"``."""
-    texts = [{key: brief(value) for key, value in point.items()} for point in points]
+    texts = [{key: _text(key, point) for key in point} for point in points]
     varied = varied_keys(points)
     short = short_keys(varied)
     names, seen = [], Counter[str]()
@@ -24,6 +24,11 @@ def grid_names(points: Sequence[Mapping[str, Any]]) -> list[str]:
         seen[name] += 1
         names.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
     return names
+
+
+def _text(key: str, point: Mapping[str, Any]) -> str:
+    """Write a value, without the arguments that other keys of the point replace."""
+    return brief(point[key], [each.removeprefix(f"{key}__") for each in point if each != key])
 
 
 def varied_keys(points: Sequence[Mapping[str, Any]]) -> list[str]:
@@ -54,7 +59,7 @@ def _speaks(key: str, value: Any) -> bool:
     return key in ("prior", "formula") and value is not None
 
 
-def brief(value: Any) -> str:
+def brief(value: Any, omit: Sequence[str] = ()) -> str:
     """Write a value with few digits, and a prior without the arguments left at their defaults."""
     if isinstance(value, str):
         return " ".join(value.split())
@@ -71,7 +76,8 @@ def brief(value: Any) -> str:
         given = [
             f"{key}={brief(each)}"
             for key, each in value.get_params(deep=False).items()
-            if key not in defaults or brief(each) != brief(defaults[key].default)
+            if key not in omit
+            and (key not in defaults or brief(each) != brief(defaults[key].default))
         ]
         return f"{type(value).__name__}({', '.join(given)})"
     return getattr(value, "__name__", None) or " ".join(repr(value).split())

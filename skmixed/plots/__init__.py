@@ -6,8 +6,10 @@ from skmixed.plots._correlations import plot_correlations
 from skmixed.plots._domains import plot_domain_slopes
 from skmixed.plots._dropout import plot_dropout
 from skmixed.plots._effects import plot_effects
+from skmixed.plots._estimates import plot_prior_estimates
 from skmixed.plots._measurement_error import plot_curve, plot_latent_density
 from skmixed.plots._posterior import plot_prior_posterior, plot_trace
+from skmixed.plots._scale import plot_prior_scale
 
 __all__ = [
     "plot_comparison",
@@ -19,7 +21,9 @@ __all__ = [
     "plot_latent_density",
     "plot_predictive_check",
     "plot_prior_comparison",
+    "plot_prior_estimates",
     "plot_prior_posterior",
+    "plot_prior_scale",
     "plot_residuals",
     "plot_trace",
 ]

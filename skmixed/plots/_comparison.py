@@ -4,18 +4,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
 from skmixed._core.base import MAX_R_HAT
 from skmixed.model_selection import PriorSearchCV
 from skmixed.plots import _style as style
+from skmixed.plots._standings import gap_axis, label_rows, read_search, rows_height
 
 
 def plot_prior_comparison(search: PriorSearchCV, ax: Any = None) -> Any:
     """Draw how far each prior's held-out log density falls short of the best one's.
 
     The bars span one and two standard errors of that difference, paired by held-out group. A prior
-    whose thin bar reaches zero cannot be told apart from the best.
+    that is clearly worse than the best is grey.
 
     Parameters
     ----------
@@ -29,12 +29,7 @@ def plot_prior_comparison(search: PriorSearchCV, ax: Any = None) -> Any:
     matplotlib Axes
         The axes.
     """
-    if not isinstance(search, PriorSearchCV):
-        raise ValueError(
-            f"plot_prior_comparison needs a fitted PriorSearchCV; got {type(search).__name__}."
-        )
-    check_is_fitted(search)
-    return _draw(search.comparison_, "prior", ax)
+    return _draw(read_search(search, "plot_prior_comparison"), "prior", ax)
 
 
 def plot_comparison(comparison: Any, ax: Any = None) -> Any:
@@ -76,16 +71,24 @@ def _draw(table: pd.DataFrame, kind: str, ax: Any) -> Any:
         names = [
             a + f" ({n} flagged)" * bool(n) for a, n in zip(names, table["n_flagged"], strict=True)
         ]
-    ax = style.axes(ax, 7.2, 1.5 + style.rows_height(names, 0.4))
+    ax = style.axes(ax, 7.2, 1.5 + rows_height(names))
     rows = np.flatnonzero(np.isfinite(gap + error))
     rows = rows[(rows > 0) | (gap[rows] < 0)]
     style.reference_line(ax, x=0)
     handles = ax.plot(0 if gap[0] == 0 else np.nan, 0, "D", color=style.VERMILION)
+    trails = np.asarray(table.get("trails", np.zeros(len(table))), dtype=bool)[rows]
+    colours = list(np.where(trails, style.GREY, style.BLUE))
     for reach, width in ((1, 4.0), (2, 1.3)):
         ends = gap[rows] - reach * error[rows], gap[rows] + reach * error[rows]
-        handles.append(ax.hlines(rows, *ends, color=style.BLUE, linewidth=width))
-    ax.plot(gap[rows], rows, "o", color=style.BLUE, markerfacecolor="white", markersize=7)
-    style.label_rows(ax, names)
-    ax.set_xlabel(f"held-out log density, less the best {kind}'s")
-    style.legend(ax, handles, ["best", "± 1 paired se", "± 2 paired se"], own=own)
+        ax.hlines(rows, *ends, color=colours, linewidth=width)
+        handles.append(style.key(color=style.BLUE, linewidth=width))
+    for colour, chosen in ((style.BLUE, rows[~trails]), (style.GREY, rows[trails])):
+        ax.plot(gap[chosen], chosen, "o", color=colour, markerfacecolor="white", markersize=6)
+    labels = ["best", "± 1 paired se", "± 2 paired se"]
+    if trails.any():
+        handles.append(style.key(color=style.GREY, linewidth=4.0))
+        labels.append("clearly worse")
+    label_rows(ax, names)
+    gap_axis(ax, "x", gap[rows].min(initial=0.0), kind)
+    style.legend(ax, handles, labels, own=own)
     return ax
