@@ -11,18 +11,22 @@ import contextlib
 import io
 import runpy
 import tempfile
+import warnings
 from pathlib import Path
 
+import numpy as np
 from matplotlib import pyplot
 from PIL import Image
 
-from skmixed import MixedRegressor
+from skmixed import BayesianMixedRegressor, MixedRegressor
 from skmixed.datasets import load_sleepstudy
-from skmixed.plots import plot_effects
+from skmixed.model_selection import PriorSearchCV
+from skmixed.plots import plot_effects, plot_prior_scale
+from skmixed.priors import HuangWand, InverseWishart
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = sorted(path.stem for path in (ROOT / "examples").glob("*.py"))
-NAMES = ["effects", *EXAMPLES]
+NAMES = ["effects", "prior_scale", *EXAMPLES]
 
 
 def run_example(name):
@@ -32,10 +36,21 @@ def run_example(name):
         runpy.run_path(path, run_name="__main__")
 
 
+def search_scales():
+    """Return a search over twenty scales of two priors."""
+    model = BayesianMixedRegressor("log(Reaction) ~ Days + (Days | Subject)", random_state=0)
+    grid = {"prior": [HuangWand(), InverseWishart(df=3)], "prior__scale": np.logspace(-3, 1, 20)}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "A prior conflicts")
+        return PriorSearchCV(model, grid, param="grid", cv=6).fit(load_sleepstudy())
+
+
 def draw(name, folder):
     """Write one figure to the folder, and return its path."""
     if name == "effects":
         plot_effects(MixedRegressor("Reaction ~ Days + (Days | Subject)").fit(load_sleepstudy()))
+    elif name == "prior_scale":
+        plot_prior_scale(search_scales())
     else:
         run_example(name)
     (number,) = pyplot.get_fignums()

@@ -1,66 +1,47 @@
-"""Find the prior on the covariance of subjects' effects that best predicts a new subject.
+"""Does losing sleep slow people down? Find out whether the answer depends on the prior.
 
-Eighteen people slept three hours a night, and their reaction times (ms) were measured for ten days.
-Each has their own intercept and slope. This ranks six priors on the covariance of those two by
-cross-validation over subjects, shows how each moves the estimates, and saves compare_priors.png.
+Eighteen people slept three hours a night, and their reaction times were measured for ten days. Each
+has their own intercept and slope, on the log scale. This ranks seven priors on the covariance of
+those two by cross-validation over subjects, prints the decision, and saves compare_priors.png.
 """
 
-import matplotlib.pyplot as plt
-import pandas as pd
-from sklearn.base import clone
+import warnings
 
-from skmixed import BayesianMixedRegressor
+import matplotlib.pyplot as plt
+
+from skmixed import BayesianMixedRegressor, priors
 from skmixed.datasets import load_sleepstudy
 from skmixed.model_selection import PriorSearchCV
-from skmixed.plots import plot_prior_comparison
-from skmixed.priors import HuangWand, InverseWishart, MatrixF, UniformShrinkage
+from skmixed.plots import plot_prior_comparison, plot_prior_estimates
 
-data = load_sleepstudy()
-model = BayesianMixedRegressor("Reaction ~ Days + (Days | Subject)", random_state=0)
-priors = {
-    "inverse-Wishart(2, I)": InverseWishart(df=2, scale=1),
-    "Huang-Wand": HuangWand(nu=2, scale=100),
-    "matrix-F, vague": MatrixF(nu=2, delta=1, scale=1000),
-    # The guess: people differ by about 30 ms at the start, and by 10 ms in what a day adds.
-    "matrix-F, educated guess": MatrixF(nu=2, delta=1, scale=[30**2, 10**2]),
-    "matrix-F, empirical": MatrixF(nu=2, delta=1, scale="empirical"),
-    "uniform shrinkage": UniformShrinkage(),
+model = BayesianMixedRegressor("log(Reaction) ~ Days + (Days | Subject)", random_state=0)
+candidates = {
+    # Often taken to be uninformative.
+    "inverse-Wishart(3, I)": priors.InverseWishart(df=3, scale=1),
+    "inverse-Wishart(3, 0.1 I)": priors.InverseWishart(df=3, scale=0.1),
+    "Huang-Wand": priors.HuangWand(),
+    "LKJ(2)": priors.LKJ(eta=2),
+    "half-normal(1)": priors.HalfNormal(scale=1),
+    "matrix-F, empirical": priors.MatrixF(scale="empirical"),
+    "uniform shrinkage": priors.UniformShrinkage(),
 }
 
-search = PriorSearchCV(model, priors, cv=6, refit=False).fit(data)
-print("Log density of held-out subjects, best first")
-print(search.comparison_.round(2).to_string(), search.verdict(), sep="\n\n", end="\n\n")
+# A fit warns of a prior that fights the data. Here the search is about to say as much.
+warnings.filterwarnings("ignore", "A prior conflicts")
+search = PriorSearchCV(model, candidates, cv=6).fit(load_sleepstudy())
+print(search)
 
-titles = {
-    "sd(Intercept|Subject)": "sd of intercepts (ms)",
-    "sd(Days|Subject)": "sd of slopes (ms per day)",
-    "cor(Intercept,Days|Subject)": "their correlation",
-}
-summaries = pd.concat(
-    {
-        name: clone(model).set_params(prior=priors[name]).fit(data).summary().loc[list(titles)]
-        for name in search.comparison_.index
-    }
-)
-cells = summaries.apply("{0.estimate:.2f} [{0.lower:.2f}, {0.upper:.2f}]".format, axis=1)
-print("Posterior means and 95% intervals, from all the data")
-print(cells.unstack().loc[search.comparison_.index, list(titles)].to_string())
+print("\nWhat a day adds to the log of the reaction time, with its 95% interval")
+print(search.estimates_.xs("Days", level="parameter").round(3).to_string())
 
-figure, axes = plt.subplots(
-    1, 4, figsize=(12.5, 3.9), sharey=True, width_ratios=[1.7, 1, 1, 1], layout="constrained"
-)
+figure, axes = plt.subplots(1, 2, figsize=(10, 3.6), sharey=True, layout="constrained")
+axes[0].set_title("How well each predicts a new person")
+axes[1].set_title("Posterior mean and 95% interval")
 plot_prior_comparison(search, ax=axes[0])
-for ax, (label, title) in zip(axes[1:], titles.items(), strict=True):
-    rows = summaries.xs(label, level=1)
-    ax.hlines(range(len(rows)), rows["lower"], rows["upper"], color="0.25")
-    ax.plot(rows["estimate"], range(len(rows)), "o", color="0.25")
-    ax.set_xlabel(title)
-    ax.tick_params(axis="y", length=0)
-axes[2].set_title("Posterior means and 95% intervals", fontsize="medium")
+plot_prior_estimates(search, "Days", ax=axes[1])
+axes[1].set(xlabel="effect of a day on log reaction time", xlim=(-0.1, 0.17))
+axes[1].tick_params(labelleft=False)
 for ax in axes:
     ax.spines[["top", "right"]].set_visible(False)
-figure.suptitle(
-    "Six priors on the sleep-deprivation data: how they predict, and what they estimate"
-)
 figure.savefig("compare_priors.png", dpi=150)
 print("\nSaved compare_priors.png")

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from benchmarks.verdict import rates
 from skmixed.metrics._ranking import ranking
 
 
@@ -41,3 +42,9 @@ def test_scoring_the_same_rows_twice_adds_no_certainty():
     once, twice = table(losses), table(losses * 2, index)
     assert_allclose(twice.iloc[:, :4], 2 * once.iloc[:, :4])
     assert not twice["trails"].any()
+
+
+def test_weak_priors_tie_and_a_bad_one_trails_in_simulated_data():
+    found = rates(n_groups=6, n_data_sets=40)
+    assert found["weak priors parted"] <= 0.05 < found["the same, by two errors alone"]
+    assert found["sd near 100 found"] >= 0.9
