@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import special
 
 from skmixed._core.printing import Facts
+from skmixed._core.prior_draws import PriorDrawer, Simulation
 from skmixed._core.scales import ScoredResponse
 from skmixed._engine.arrays import Bools, Floats, Ints
 from skmixed._engine.limits import MAX_REPEATED_ROWS
@@ -146,26 +147,21 @@ class Posterior(Predictive, Protocol):
     def log_jacobians(self) -> dict[str, Floats]:
         """Return what makes those densities of covariances ones of sds and correlations."""
 
+    def spreads(self) -> dict[str, "Spread"]:
+        """Return the summary's rows that describe spread. The others may take any value."""
 
-class PriorSource(NamedTuple):
-    """The prior of a summary row's block, and the row's place in that block.
+    def prior_draws(self, drawer: PriorDrawer) -> pd.DataFrame:
+        """Return draws of the summary's rows from the priors of the fit."""
 
-    One term means a variance, raised to `power`; two mean their correlation.
-    """
-
-    prior: Any
-    size: int
-    terms: tuple[int, ...]
-    is_residual: bool
-    power: float = 0.5
+    def simulate_prior(self, X: Any, y: Any, sample_weight: Any, drawer: PriorDrawer) -> Simulation:
+        """Draw from the priors that a fit would use. The model is an unfitted, spare copy."""
 
 
-@runtime_checkable
-class BlockPriors(Posterior, Protocol):
-    """A sampler whose sds and correlations are parts of blocks that have priors."""
+class Spread(NamedTuple):
+    """A summary row that is an "sd", a "variance", a "shape" or a "correlation"."""
 
-    def prior_sources(self) -> dict[str, PriorSource]:
-        """Return the source of each such row of the summary."""
+    kind: str
+    is_of_groups: bool
 
 
 def has_view(model: Any) -> bool:

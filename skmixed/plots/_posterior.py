@@ -4,14 +4,16 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import ndimage
 
-from skmixed._core.protocols import BlockPriors, PriorSource
+from skmixed._core.prior_draws import PriorDrawer
+from skmixed._core.protocols import Posterior
 from skmixed._core.tables import draws_array
 from skmixed._engine.arrays import Floats
 from skmixed._engine.sampling.mixing import mixing
 from skmixed._formula.messages import listing
-from skmixed.metrics._fitted import fitted_sampler, fitted_view
+from skmixed.metrics._fitted import fitted_sampler
 from skmixed.plots import _style as style
 
 _DEFAULT_PANELS = 12
@@ -58,7 +60,7 @@ def plot_trace(model: Any, parameters: Any = None, ax: Any = None) -> Any:
 
 
 def plot_prior_posterior(model: Any, parameters: Any = None, ax: Any = None) -> Any:
-    """Draw the prior and posterior densities of standard deviations and correlations.
+    """Draw the prior and posterior densities of any of the summary's rows.
 
     Both are true densities, shown over the posterior's range. So a weak prior lies low and flat,
     and a prior that shapes the answer rises or falls steeply under the posterior.
@@ -66,51 +68,55 @@ def plot_prior_posterior(model: Any, parameters: Any = None, ax: Any = None) -> 
     Parameters
     ----------
     model : fitted sampler, or dict of them
-        A Bayesian mixed or domain model, or a search or pipeline that ends in one. With
+        A Bayesian model, or a search or pipeline that ends in one. With
         ``{name: model}``, fits under several priors share each panel.
     parameters : str or list of str, optional
-        Rows of the summary. By default the first 12 sds and correlations of the group effects. The
-        domain model's variances are drawn as sds.
+        Rows of the summary. By default the first 12 sds and correlations of the group effects, or
+        without those the first 12 rows. The domain model's variances are drawn as sds.
     ax : matplotlib Axes or array of them, optional
         One for each panel, or a single one to divide; by default a new figure.
 
     Returns
     -------
     matplotlib Axes or ndarray of them
-        The panel, or the panels. A prior that is improper, or has no `rvs`, is not drawn.
+        The panel, or the panels. An improper prior is not drawn. Where a shrinkage prior follows a
+        residual sd whose own prior is improper, it is drawn at that sd's posterior.
     """
     given = dict(model) if isinstance(model, Mapping) else {None: model}
     if not 0 < len(given) <= len(style.COLOURS):
         raise ValueError(f"Pass from 1 to {len(style.COLOURS)} models; got {len(given)}.")
-    needs = "a Bayesian mixed or domain model"
-    models = [
-        fitted_view(each, "plot_prior_posterior", BlockPriors, needs) for each in given.values()
-    ]
-    sources = [each.prior_sources() for each in models]
-    shared = [name for name in sources[0] if all(name in each for each in sources)]
+    models = [fitted_sampler(each, "plot_prior_posterior") for each in given.values()]
+    shared = [name for name in models[0].draws() if all(name in each.draws() for each in models)]
     if not shared:
-        raise ValueError("There is no sd or correlation to draw that all of these models have.")
+        raise ValueError("There is no parameter to draw that all of these models have.")
+    spreads = models[0].spreads()
     if parameters is None:
-        of_groups = [name for name in shared if not sources[0][name].is_residual]
+        of_groups = [name for name in shared if name in spreads and spreads[name].is_of_groups]
         parameters = (of_groups or shared)[:_DEFAULT_PANELS]
     names = style.chosen("parameters", parameters, shared)
-    drawn, caches = style.panels(ax, len(names)), [dict[int, Any]() for _ in models]
+    drawn, priors = style.panels(ax, len(names)), [_prior_draws(each)[names] for each in models]
     for name, panel in zip(names, drawn, strict=True):
-        power = 0.5 if name.startswith("var_") else 1.0
+        kind = spreads[name].kind if name in spreads else None
+        power = 0.5 if kind == "variance" else 1.0
         posteriors = [each.draws()[name].to_numpy() ** power for each in models]
-        low, high = (-1.0, 1.0) if name.startswith("cor(") else _range(posteriors)
+        low, high = (-1.0, 1.0) if kind == "correlation" else _range(posteriors, kind is not None)
+        is_count = kind is None and not any((each % 1).any() for each in posteriors)
+        shape, marker = (_masses, "o") if is_count else (_density, None)
+        if is_count:
+            low, high = -0.5, max(each.max() for each in posteriors) + 1.5
+            panel.xaxis.get_major_locator().set_params(integer=True)
         peaks, absent = [], []
         for i, (label, values) in enumerate(zip(given, posteriors, strict=True)):
-            colour = style.COLOURS[i]
-            x, density = _density(values, low, high)
-            panel.plot(x, density, color=colour, linewidth=1.8)
-            panel.fill_between(x, density, color=colour, alpha=0.12, linewidth=0)
+            line = {"color": style.COLOURS[i], "marker": marker, "markersize": 4}
+            x, density = shape(values, low, high)
+            panel.plot(x, density, linewidth=1.8, **line)
+            panel.fill_between(x, density, color=line["color"], alpha=0.12, linewidth=0)
             peaks.append(density.max())
-            prior = _prior_draws(sources[i][name], caches[i])
-            if prior is None:
-                absent.append(label)
+            prior = priors[i][name].dropna().to_numpy() ** power
+            if len(prior):
+                panel.plot(*shape(prior, low, high), linewidth=1.3, linestyle="--", **line)
             else:
-                panel.plot(*_density(prior, low, high), color=colour, linewidth=1.3, linestyle="--")
+                absent.append(label)
         # One spike must not flatten the other posteriors.
         top = min(max(peaks), 4 * min(peaks))
         panel.set(xlim=(low, high), ylim=(0, top * (1.35 if absent else 1.1)), yticks=[])
@@ -118,7 +124,7 @@ def plot_prior_posterior(model: Any, parameters: Any = None, ax: Any = None) -> 
         style.label(panel, x=name if power == 1 else f"square root of {name}")
         if absent:
             whose = "" if len(absent) == len(models) else f" for {listing(absent, 2)}"
-            note = style.wrapped(f"prior not drawn{whose}: improper, or no rvs", 44)
+            note = style.wrapped(f"prior not drawn{whose}: improper", 44)
             panel.text(
                 0.02, 0.98, note, transform=panel.transAxes, va="top", size=8, **style.AS_TYPED
             )
@@ -133,38 +139,28 @@ def plot_prior_posterior(model: Any, parameters: Any = None, ax: Any = None) -> 
     return style.returned(drawn)
 
 
-def _prior_draws(source: PriorSource, cache: dict[int, Any]) -> Floats | None:
-    """Return draws of a summary row from its prior, if that can give any."""
-    if id(source.prior) not in cache:
-        cache[id(source.prior)] = _matrices(source.prior, source.size)
-    matrices, i, j = cache[id(source.prior)], source.terms[0], source.terms[-1]
-    if matrices is None:
-        return None
+def _prior_draws(view: Posterior) -> pd.DataFrame:
+    count = int(np.clip(_PRIOR_VALUES // view.draws().shape[1], 4000, _PRIOR_DRAWS))
     with np.errstate(all="ignore"):
-        if i == j:
-            return matrices[:, i, i] ** source.power
-        return matrices[:, i, j] / np.sqrt(matrices[:, i, i]) / np.sqrt(matrices[:, j, j])
+        return view.prior_draws(PriorDrawer(count, np.random.default_rng(0), for_show=True))
 
 
-def _matrices(prior: Any, size: int) -> Floats | None:
-    # A subclass that changes a built-in prior's density inherits a generator of the old one.
-    owners = [next(c for c in type(prior).__mro__ if name in vars(c)) for name in ("rvs", "logpdf")]
-    if not issubclass(*owners):
-        return None
-    count = min(_PRIOR_DRAWS, _PRIOR_VALUES // size**2)
-    try:
-        with np.errstate(all="ignore"):
-            return np.reshape(prior.rvs(count, random_state=0, dim=size), (count, size, size))
-    except (NotImplementedError, ValueError):
-        return None
-
-
-def _range(samples: list[Floats]) -> tuple[float, float]:
-    """Return limits for positive draws: from zero, unless that would squeeze them."""
-    ends = np.array([np.quantile(each, [0.005, 0.99]) for each in samples])
+def _range(samples: list[Floats], is_positive: bool) -> tuple[float, float]:
+    """Return limits for draws. Positive ones start from zero, unless that would squeeze them."""
+    ends = np.array(
+        [np.quantile(each, [0.005, 0.99 if is_positive else 0.995]) for each in samples]
+    )
     low, high = ends[:, 0].min(), ends[:, 1].max()
-    margin = 0.25 * (high - low) or high or 1.0
+    margin = 0.25 * (high - low) or abs(high) or 1.0
+    if not is_positive:
+        return low - margin, high + margin
     return 0.0 if low < 0.5 * high else max(low - margin, 0.0), high + margin
+
+
+def _masses(values: Floats, low: float, high: float) -> tuple[Floats, Floats]:
+    """Return the share of the draws at each whole number between the limits."""
+    counts, edges = np.histogram(values, np.arange(low, high + 1))
+    return edges[:-1] + 0.5, counts / len(values)
 
 
 def _density(values: Floats, low: float, high: float) -> tuple[Floats, Floats]:

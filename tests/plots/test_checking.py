@@ -56,12 +56,12 @@ def test_prior_and_posterior_are_true_densities():
 
 class Tilted(HuangWand):
     def logpdf(self, matrix):
-        return super().logpdf(matrix) - 0.01 * np.trace(matrix)
-
-
-class Trace(CovariancePrior):
-    def logpdf(self, matrix):
         return -0.01 * np.trace(matrix)
+
+
+class Level(CovariancePrior):
+    def logpdf(self, matrix):
+        return 0.0
 
 
 def test_several_priors_and_those_that_cannot_be_drawn():
@@ -69,12 +69,12 @@ def test_several_priors_and_those_that_cannot_be_drawn():
     short = {"n_draws": 20, "n_warmup": 20, "n_chains": 1, "random_state": 0}
     models = {"_default": model} | {
         type(prior).__name__: fit_briefly(BayesianMixedRegressor(SLEEP, prior=prior, **short), data)
-        for prior in (Tilted(), Trace())
+        for prior in (Tilted(), Level())
     }
     ax = plots.plot_prior_posterior(models, SD)
-    assert [line.get_linestyle() for line in ax.lines] == ["-", "--", "-", "-"]
+    assert [line.get_linestyle() for line in ax.lines] == ["-", "--", "-", "--", "-"]
     assert {*models} <= {*texts(ax)}
-    assert any("prior not drawn for 'Tilted', 'Trace'" in text for text in texts(ax))
+    assert any("prior not drawn for 'Level'" in text for text in texts(ax))
     assert len(plots.plot_prior_posterior(model, "sd(residual)").lines) == 1
 
 
@@ -182,8 +182,7 @@ def every_plot(name):
         yield plots.plot_predictive_check(model, data, n_samples=20)
     if name in (*SAMPLERS, "awkward", "search"):
         yield plots.plot_trace(model)
-        if name != "spline":
-            yield plots.plot_prior_posterior(model)
+        yield plots.plot_prior_posterior(model)
 
 
 @pytest.mark.parametrize("name", [*EVERY, "search"])
@@ -224,7 +223,7 @@ def test_refusals_leave_no_figure():
     for call, message in [
         (lambda: plots.plot_trace(model, "days"), "among 'Intercept', 'Days'"),
         (lambda: plots.plot_trace(fitted("sleep_ml")[0]), "needs posterior draws"),
-        (lambda: plots.plot_prior_posterior(model, "Days"), "must be among"),
+        (lambda: plots.plot_prior_posterior(model, "days"), "must be among"),
         (lambda: plots.plot_effects(model, "subject"), "factor must be one of"),
         (lambda: plots.plot_effects(MixedRegressor("Reaction ~ 1").fit(data)), "no group effects"),
         (lambda: plots.plot_residuals(model, data, kind="box"), "kind must be"),

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from skmixed._core.protocols import BlockPriors, PriorSource
+from skmixed._core.prior_draws import PriorDrawer, Simulation, require_outcomes
+from skmixed._core.proper import check_proper
+from skmixed._core.protocols import Posterior, Spread
 from skmixed._core.reweighting import Reweighted
 from skmixed._core.scales import ScoredResponse
 from skmixed._core.tables import draws_array
@@ -18,6 +20,8 @@ from skmixed._models.domains import priors as domains_priors
 from skmixed._models.domains.arguments import read_domains
 from skmixed._models.domains.design import DomainSpec, has_outcome
 from skmixed._models.domains.evidence import log_evidence
+from skmixed._models.domains.fitting import DomainData
+from skmixed._models.domains.prior_draws import draw_parameters, simulate_prior
 from skmixed._models.domains.reweighting import DomainTraining
 
 if TYPE_CHECKING:
@@ -27,7 +31,7 @@ _MIN_POINTWISE_DRAWS = 400
 _MAX_POINTWISE_VALUES = 20_000_000
 
 
-class DomainView(Reweighted, BlockPriors):
+class DomainView(Reweighted, Posterior):
     """Each row is a person, and so a unit."""
 
     model: "DomainNestedRegressor"
@@ -106,9 +110,20 @@ class DomainView(Reweighted, BlockPriors):
         variances = draws[:, self.model._columns.n_coefficients :]
         return {"priors": np.log(variances).sum(axis=1).reshape(self.n_chains(), -1) / 2}
 
-    def prior_sources(self) -> dict[str, PriorSource]:
-        priors = self.model.prior_["prior"] | self.model.prior_["variance_prior"]
-        return {k: PriorSource(p, 1, (0,), k.startswith("var_residual")) for k, p in priors.items()}
+    def spreads(self) -> dict[str, Spread]:
+        labels = self.draws().columns[self.model._columns.n_coefficients :]
+        return {name: Spread("variance", not name.startswith("var_residual")) for name in labels}
+
+    def prior_draws(self, drawer: PriorDrawer) -> pd.DataFrame:
+        shrinks = self.model._fitted_with["shrink_domains"]
+        return draw_parameters(self.spec, self.model.prior_, shrinks, drawer)[0]
+
+    def simulate_prior(self, X: Any, y: Any, sample_weight: Any, drawer: PriorDrawer) -> Simulation:
+        require_outcomes(self, X, y, sample_weight)
+        data = DomainData(self.model, X, y, self.model._context)
+        spec, priors = data.spec, data.resolve(self.model)
+        check_proper(priors.described, "Drawing from the prior")
+        return simulate_prior(self.model, spec, priors.described, X, y, drawer)
 
     def standardised_slopes(self) -> tuple[Floats, Floats]:
         """Return each outcome's pooled and separate (estimate, lower, upper), as in `draws_`."""

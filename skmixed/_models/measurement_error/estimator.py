@@ -11,7 +11,7 @@ from skmixed._core import prior_conflicts, saving
 from skmixed._core.base import Estimator, SamplerMixin, atomic
 from skmixed._core.coefficients import CoefficientsMixin
 from skmixed._core.printing import Facts, formula_lines
-from skmixed._formula.frame import as_table, has_names
+from skmixed._formula.frame import Table, as_table, has_names
 from skmixed._models.measurement_error import population, results
 from skmixed._models.measurement_error import priors as spline_priors
 from skmixed._models.measurement_error.conflicts import check_priors
@@ -20,7 +20,8 @@ from skmixed._models.measurement_error.design.build import (
     learn_design,
     read_formulas,
 )
-from skmixed._models.measurement_error.design.spec import CHEAP, GOLD
+from skmixed._models.measurement_error.design.spec import CHEAP, GOLD, SplineSpec
+from skmixed._models.measurement_error.engine.model import SplinePriors
 from skmixed._models.measurement_error.engine.sampler import sample_posterior, watched_points
 from skmixed._models.measurement_error.naive import naive_table, warn_if_against, warn_if_dependent
 from skmixed._models.measurement_error.records import RECORDS
@@ -238,27 +239,8 @@ class MeasurementErrorSplineRegressor(
             The fitted estimator.
         """
         settings = self._settings()
-        structure = spline_priors.check_structure(self, len(read_formulas(self.formula)))
         table = as_table(X)
-        spec, persons = learn_design(
-            self.formula,
-            table,
-            y,
-            group=self.group,
-            degree=structure["degree"],
-            context=self._context,
-            missing=self.missing,
-            latent=self.latent,
-        )
-        priors, self.prior_ = spline_priors.resolve_spline_priors(
-            spec,
-            persons.measures,
-            structure,
-            prior=self.prior,
-            coef_prior=self.coef_prior,
-            dispersion_prior=self.dispersion_prior,
-            mean_prior=self.mean_prior,
-        )
+        spec, persons, priors, self.prior_ = self._prepare(table, y)
         for q in np.flatnonzero(priors.direction).tolist():
             warn_if_against(spec, persons.measures, q, int(priors.direction[q]))
         for q in range(len(spec.parts)):
@@ -295,6 +277,32 @@ class MeasurementErrorSplineRegressor(
             self.feature_names_in_ = np.array(table.names, dtype=object)
         self._describe(persons, n_coefficients)
         return self
+
+    def _prepare(
+        self, table: Table, y: Any
+    ) -> tuple[SplineSpec, TrainingPersons, SplinePriors, dict[str, Any]]:
+        """Read the data, and resolve the priors against them."""
+        structure = spline_priors.check_structure(self, len(read_formulas(self.formula)))
+        spec, persons = learn_design(
+            self.formula,
+            table,
+            y,
+            group=self.group,
+            degree=structure["degree"],
+            context=self._context,
+            missing=self.missing,
+            latent=self.latent,
+        )
+        priors, described = spline_priors.resolve_spline_priors(
+            spec,
+            persons.measures,
+            structure,
+            prior=self.prior,
+            coef_prior=self.coef_prior,
+            dispersion_prior=self.dispersion_prior,
+            mean_prior=self.mean_prior,
+        )
+        return spec, persons, priors, described
 
     def _describe(self, persons: TrainingPersons, n_coefficients: int) -> None:
         """Set the fitted attributes that follow from the draws."""

@@ -1,20 +1,26 @@
 """What metrics, plots and searches see of a measurement-error model."""
 
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from skmixed._core.protocols import Posterior
+from skmixed._core.prior_draws import PriorDrawer, Simulation, require_outcomes
+from skmixed._core.proper import check_proper
+from skmixed._core.protocols import Posterior, Spread
 from skmixed._core.scales import ScoredResponse
 from skmixed._engine.arrays import Bools, Floats
 from skmixed._engine.sampling.bridge import Estimate
 from skmixed._formula.arguments import seed_sequence
+from skmixed._formula.frame import as_table
 from skmixed._formula.left_sides import response_columns
 from skmixed._models.measurement_error.design.build import has_measure, read_formulas
 from skmixed._models.measurement_error.design.persons import read_persons
 from skmixed._models.measurement_error.design.spec import CHEAP, GOLD, SplineSpec
+from skmixed._models.measurement_error.prior_draws import draw_parameters, simulate_prior
+from skmixed._models.measurement_error.priors import check_structure
 
 if TYPE_CHECKING:
     from skmixed._models.measurement_error.estimator import MeasurementErrorSplineRegressor
@@ -113,6 +119,26 @@ class SplineView(Posterior):
         components = np.log(np.linalg.norm(draws.roots, axis=-1)).sum(axis=(1, 2))
         total = len(self.spec.parts) * components + np.log(draws.sds).sum(axis=(1, 2))
         return {"priors": total.reshape(self.n_chains(), -1)}
+
+    def spreads(self) -> dict[str, Spread]:
+        kinds = {"sd": "sd", "cor": "correlation"}
+        stems = {name: name.partition("(")[0] for name in self.draws().columns}
+        return {name: Spread(kinds[stem], False) for name, stem in stems.items() if stem in kinds}
+
+    def prior_draws(self, drawer: PriorDrawer) -> pd.DataFrame:
+        structure = check_structure(
+            SimpleNamespace(**self.model._fitted_with), len(self.spec.parts)
+        )
+        bounds = self.model._posterior.draws.edges[0][:, [0, -1]]
+        return draw_parameters(self.spec, self.model.prior_, structure, bounds, drawer)[0]
+
+    def simulate_prior(self, X: Any, y: Any, sample_weight: Any, drawer: PriorDrawer) -> Simulation:
+        require_outcomes(self, X, y, sample_weight)
+        table = as_table(X)
+        spec, _, priors, described = self.model._prepare(table, y)
+        check_proper(described, "Drawing from the prior")
+        drawn = draw_parameters(spec, described, priors._asdict(), priors.bounds, drawer)
+        return simulate_prior(spec, drawn, table, y, self.model._context, drawer.rng)
 
     def effect_bounds(self, factor: str, tail: float) -> Floats:
         se = np.column_stack([each["se"] for each in self.model.latent_.values()])

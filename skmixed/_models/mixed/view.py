@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from skmixed._core.protocols import BlockPriors, Predictive, PriorSource
+from skmixed._core.prior_draws import PriorDrawer, Simulation
+from skmixed._core.protocols import Posterior, Predictive, Spread
 from skmixed._core.reweighting import Reweighted
 from skmixed._core.scales import ScoredResponse
 from skmixed._engine.arrays import Bools, Floats, Ints
@@ -26,12 +27,12 @@ from skmixed._models.mixed.prediction.quantiles import in_range
 from skmixed._models.mixed.prediction.rows import AVERAGED, EncodedRows, read_rows
 from skmixed._models.mixed.prediction.simulation import simulate
 from skmixed._models.mixed.prediction.student import effect_reaches
-from skmixed._models.mixed.priors import origins
+from skmixed._models.mixed.priors import origins, simulation
+from skmixed._models.mixed.priors.joint import JointPrior
 from skmixed._models.mixed.results.fitted import MixedFit
-from skmixed._models.mixed.results.log_prior import listed, log_prior_parts
+from skmixed._models.mixed.results.log_prior import log_prior_parts
 from skmixed._models.mixed.results.summary import variance_rows
 from skmixed._models.mixed.reweighting import MixedTraining, shrinkage_pattern
-from skmixed.priors import CovariancePrior
 
 if TYPE_CHECKING:
     from skmixed._models.mixed.fitting import BayesianModel, LikelihoodModel, MixedModel
@@ -151,7 +152,7 @@ class MaximumView(MixedView):
         return self.model._status
 
 
-class SampledView(MixedView, Reweighted, BlockPriors):
+class SampledView(MixedView, Reweighted, Posterior):
     """A fit by sampling."""
 
     model: "BayesianModel"
@@ -242,23 +243,21 @@ class SampledView(MixedView, Reweighted, BlockPriors):
         used = np.unique(rows.position[~rows.uses(AVERAGED) & (rows.size > 0)])
         return np.array_split(used, 1 + len(used) * len(self.fit.kept) // most)
 
-    def prior_sources(self) -> dict[str, PriorSource]:
-        described, sources = self.model.prior_, {}
-        for row in variance_rows(self.spec):
-            if row.kind in ("sigma", "shape"):
-                prior = listed(described["dispersion_prior"])[row.owner]
-                sources[row.label] = PriorSource(
-                    prior, 1, (0,), True, 0.5 if row.kind == "sigma" else -1
-                )
-                continue
-            if row.is_structural:
-                # A structure's prior is only a density, and gives no draws.
-                sources[row.label] = PriorSource(CovariancePrior(), 2, (0, 1), False)
-                continue
-            factor = self.spec.factors[row.owner]
-            priors = listed(described["prior"][factor.name])
-            for prior, block in zip(priors, factor.prior_slices, strict=True):
-                if block.start <= row.terms[0] < block.stop:
-                    terms = tuple(term - block.start for term in row.terms)
-                    sources[row.label] = PriorSource(prior, block.stop - block.start, terms, False)
-        return sources
+    def spreads(self) -> dict[str, Spread]:
+        kinds = {"sd": "sd", "cor": "correlation", "sigma": "sd", "shape": "shape"}
+        rows = variance_rows(self.spec)
+        return {row.label: Spread(kinds[row.kind], bool(row.terms)) for row in rows}
+
+    def prior_draws(self, drawer: PriorDrawer) -> pd.DataFrame:
+        spec, fit, described = self.spec, self.fit, self.model.prior_
+        # Without the columns' means, as in older files, a centred intercept's draws are NaN.
+        unknown = np.full(len(spec.coef_names), np.nan)
+        means = unknown if fit.column_means is None else fit.column_means
+        joint = JointPrior.of(spec, described["coef_prior"], means)
+        drawn = simulation.draw_parameters(
+            spec, described, joint, self.model._centring, drawer, fit.parameters.dispersion
+        )
+        return simulation.labelled(spec, drawn)
+
+    def simulate_prior(self, X: Any, y: Any, sample_weight: Any, drawer: PriorDrawer) -> Simulation:
+        return simulation.simulate_prior(self.model, X, y, sample_weight, drawer)

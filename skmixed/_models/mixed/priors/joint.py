@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skmixed._core.prior_draws import PriorDrawer
 from skmixed._engine.arrays import Floats, block_slices
 from skmixed._engine.scale_mixtures import ScaleMixture
 from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed._models.mixed.priors.keys import Keys
-from skmixed.priors import CoefficientPrior, Flat, Normal
+from skmixed.priors import Flat, Normal
 from skmixed.priors._assignment import is_built_in, members
 from skmixed.priors._coefficients import LocationScale
 from skmixed.priors._shrinkage import Shrinkage
@@ -152,13 +153,11 @@ class JointPrior:
             rest -= (log_sds + (z * z + np.log(2 * np.pi)) / 2).sum(axis=1)
         return top, rest
 
-    def draw(self, dispersion: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Return coefficients and scales from the prior, one row for each row of `dispersion`."""
-        if self.improper:
-            raise ValueError(
-                f"coef_prior is Flat() on {self.improper[0]!r}, which is not proper and gives no "
-                f"draws. Use Normal() there, as in coef_prior={{{self.improper[0]!r}: Normal()}}."
-            )
+    def draw(
+        self, dispersion: Floats, rng: np.random.Generator, drawer: PriorDrawer | None = None
+    ) -> tuple[Floats, Floats]:
+        """Return coefficients and scales, a row for each of `dispersion`'s; NaN where flat."""
+        drawer = drawer or PriorDrawer(len(dispersion), rng)
         own = [
             mixture.draw(np.log(dispersion[:, part.outcome]) / 2, rng)
             for part, mixture, _ in self.shrunken
@@ -167,15 +166,9 @@ class JointPrior:
         values = self.sds(scales) * rng.standard_normal((len(scales), len(self.names)))
         for _, prior, columns, _ in self.parts:
             if not is_built_in(prior, Shrinkage):
-                values[:, columns] = _draws(prior, (len(scales), len(columns)), rng)
+                values[:, columns] = drawer.coefficients(prior, len(columns))
         # Only the intercepts' rows differ from the identity's, and they meet no other intercept.
-        return 2 * values - values @ self.rows.T, scales
-
-
-def _draws(prior: Any, shape: tuple[int, int], rng: np.random.Generator) -> Floats:
-    # A built-in parent's draws would not follow a subclass's density.
-    if prior._has_own_density() and type(prior).rvs in (CoefficientPrior.rvs, LocationScale.rvs):
-        raise ValueError(
-            f"coef_prior={prior!r} gives no draws. Define rvs(self, size, random_state) for it."
-        )
-    return np.reshape(prior.rvs(size=shape, random_state=rng), shape)
+        shifts = self.rows - np.eye(len(self.rows))
+        for j in np.flatnonzero(shifts.any(axis=1)):
+            values[:, j] -= values[:, shifts[j] != 0] @ shifts[j, shifts[j] != 0]
+        return values, scales
