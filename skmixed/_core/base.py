@@ -15,6 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from skmixed._core import export, saving, tables
+from skmixed._core.linear import DrawnModel, LinearModel
 from skmixed._core.printing import Facts, PrintingMixin
 from skmixed._core.protocols import Posterior
 from skmixed._core.report import MAX_ROWS, prior_lines
@@ -240,6 +241,9 @@ class SamplerMixin:
 
     def _view(self) -> Posterior:
         raise NotImplementedError
+
+    def _linear_model(self) -> LinearModel:
+        return DrawnModel(self._view())
 
     def _estimates(self) -> tuple[pd.DataFrame, int]:
         table = tables.posterior_table(self.draws_.iloc[:, :MAX_ROWS], 0.95, "equal")

@@ -37,3 +37,5 @@ MAX_SPLINE_DEGREE = 5
 MAX_SPLINE_KNOTS = 200
 MAX_MIXTURE_COMPONENTS = 200
 MAX_SPLINE_COVARIATES = 300
+# Rows of a reference grid that are averaged together.
+MAX_GRID_ROWS = 1_000_000

@@ -22,6 +22,7 @@ from skmixed._models.mixed.engine.likelihood.fit import maximise
 from skmixed._models.mixed.engine.parameters import Parameters
 from skmixed._models.mixed.engine.problem import Problem
 from skmixed._models.mixed.engine.standardise import is_linear
+from skmixed._models.mixed.linear import MixedLinearModel
 from skmixed._models.mixed.methods import PredictionMixin
 from skmixed._models.mixed.priors import drawing, keys, origins
 from skmixed._models.mixed.priors.conflicts import check_priors
@@ -156,6 +157,9 @@ class LikelihoodModel(MixedModel):
     def _view(self) -> MaximumView:
         return MaximumView(self)
 
+    def _linear_model(self) -> MixedLinearModel:
+        return MixedLinearModel(self._spec, self._fit, self._context, self._reml, None)
+
     def _uses_reml(self) -> bool:
         return False
 
@@ -224,6 +228,9 @@ class BayesianModel(SamplerMixin, MixedModel):
 
     def _view(self) -> SampledView:
         return SampledView(self)
+
+    def _linear_model(self) -> MixedLinearModel:
+        return MixedLinearModel(self._spec, self._fit, self._context, False, self.draws_)
 
     def _shrunken(self) -> Any:
         has_any = keys.has_shrinkage(self.coef_prior)

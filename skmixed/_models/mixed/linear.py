@@ -1,0 +1,168 @@
+"""A mixed model as inference sees it."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from skmixed._core.linear import Errors, LinearModel, Part, Satterthwaite
+from skmixed._engine.arrays import VALUES_AT_ONCE, Bools, Floats, block_slices, spaced
+from skmixed._engine.columns import triangle
+from skmixed._engine.links import INVERSE
+from skmixed._formula.frame import Table
+from skmixed._models.mixed.design.spec import DesignSpec
+from skmixed._models.mixed.engine.likelihood import kenward_roger
+from skmixed._models.mixed.engine.predictive.averages import normal_average
+from skmixed._models.mixed.engine.standardise import standardise
+from skmixed._models.mixed.prediction.draws import Draws, by_level, centre, take
+from skmixed._models.mixed.prediction.rows import read_rows
+from skmixed._models.mixed.results.fitted import MixedFit
+from skmixed._models.mixed.results.nearby import joined, shifted
+
+# Rows x draws in one average of the mean response, which leaves at least the second of the draws.
+_MOST_MEANS, _FEWEST_DRAWS = 10_000_000, 400
+_STEP = 1e-3
+# Past this ratio of a level's variance to its noise, the cross-products have too few digits left.
+_TOO_PRECISE = 1e12
+
+
+class KenwardRoger(Errors):
+    """Errors with Kenward and Roger's covariance and degrees of freedom."""
+
+    name = "kenward-roger"
+
+    def __init__(self, plain: Floats, correction: kenward_roger.Correction) -> None:
+        self._plain, self._slopes = plain, correction.slopes
+        self.root = np.linalg.cholesky(correction.covariance).T @ plain
+
+    def df(self, contrasts: Floats) -> Floats:
+        """Return each contrast's degrees of freedom."""
+        own = contrasts @ self._plain.T
+        changes = [np.einsum("ij,ij->i", own @ slope, own) for slope in self._slopes]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return 2 * (own**2).sum(axis=1) ** 2 / np.square(changes).sum(axis=0)
+
+    def joint(self, contrasts: Floats) -> tuple[float, float]:
+        """Return the factor on the F statistic of independent contrasts, and its second df."""
+        return kenward_roger.joint_test(self._slopes, contrasts @ self._plain.T)
+
+
+class MixedLinearModel(LinearModel):
+    """The fixed effects of any mixed fit. `drawn` is a sampler's table of all its draws."""
+
+    def __init__(
+        self, spec: DesignSpec, fit: MixedFit, context: Any, is_reml: bool, drawn: Any
+    ) -> None:
+        self.spec, self.fit, self.is_reml, self.drawn = spec, fit, is_reml, drawn
+        spans = block_slices([len(part.fixed.names) for part in spec.parts])
+        parts = []
+        for part, span, prefix in zip(spec.parts, spans, spec.prefixes, strict=True):
+            left = part.response if part.expression and not part.family.discrete else None
+            link = part.family.link_function
+            parts.append(
+                Part(
+                    part.name,
+                    part.fixed,
+                    span,
+                    prefix,
+                    link,
+                    part.offsets,
+                    left,
+                    part.family.is_linear,
+                )
+            )
+        coef, along = fit.parameters.coef, fit.directions
+        root, draws = (None, coef) if along is None else (triangle(along.coef), None)
+        super().__init__(spec.coef_names, coef.mean(axis=0), root, draws, parts, context)
+
+    def with_every_row(self) -> LinearModel:
+        if self.drawn is None:
+            return self
+        draws = self.drawn.to_numpy(dtype=float)
+        return LinearModel(list(self.drawn), draws.mean(axis=0), None, draws, self.parts)
+
+    def table(self, X: Any) -> Table:
+        return self.spec.table(X)
+
+    def is_training_data(self, X: Any, y: Any) -> bool:
+        return self.spec.is_training_data(X, y, self.context)
+
+    def training_rows(self, table: Table, y: Any, j: int) -> Bools:
+        size = self.spec.parts[j].read_size(table, self.context, required=True)
+        is_seen = ~np.isnan(self.spec.response(table, y, self.context)[:, j]) & (size > 0)
+        return is_seen & table.complete(self.spec.columns_of(j))
+
+    def errors(self, method: str, X: Any, y: Any) -> Errors:
+        if method == "wald" or len(self.parts) > 1 or not self.spec.families[0].is_linear:
+            return super().errors(method, X, y)
+        inference = self.fit.inference()
+        if inference is None:
+            raise ValueError(
+                "This model was saved by a release that kept too little for a contrast's degrees "
+                "of freedom. Refit it, or pass df='wald'."
+            )
+        assert self.root is not None
+        if method != "kenward-roger":
+            return Satterthwaite(self.root, inference.df)
+        if not self.is_reml:
+            raise ValueError(
+                "Kenward and Roger's method needs a REML fit. Refit with reml=True, or use "
+                "df='satterthwaite'."
+            )
+        return KenwardRoger(self.root, self._correction(self.table(X), y))
+
+    def _correction(self, table: Table, y: Any) -> kenward_roger.Correction:
+        keep, fit = self.training_rows(table, y, 0), self.fit
+        rows = self.spec.transform(table, y, context=self.context, response=True)
+        factors = [replace(f, codes=f.codes[keep], Z=f.Z[keep]) for f in rows.factors]
+        columns = {
+            name: getattr(rows, name)[keep] for name in ("y", "X", "offset", "weight", "size")
+        }
+        rows = replace(rows, **columns, factors=tuple(factors), starts=np.array([0, keep.sum()]))
+        scaled, precision = standardise(rows), rows.size / fit.parameters.dispersion[0, 0]
+        assert fit.sensitivity is not None and self.root is not None
+        roots, changes = [], []
+        for f, factor in enumerate(scaled.problem.factors):
+            back = np.linalg.inv(scaled.maps[f] / scaled.unit)
+            roots.append(back @ fit.parameters.roots[f][0])
+            half = back @ fit.sensitivity.roots[f]
+            seen = half @ fit.sensitivity.changes[f] @ half.T
+            changes.append(kenward_roger.allowed_changes(factor, seen))
+            if (roots[f] ** 2).sum() * precision.sum() / factor.n_levels > _TOO_PRECISE:
+                raise ValueError(
+                    "The residual sd is too small beside the group effects for Kenward and Roger's "
+                    "method to keep its digits. Use df='satterthwaite'."
+                )
+        whitened = rows.X @ self.root.T
+        return kenward_roger.correct(whitened, scaled.problem.factors, roots, changes, precision)
+
+    def mean_response(self, table: Table, j: int, effects: str, shares: Any) -> Floats:
+        rows, fit = read_rows(self.spec, self.context, table, effects=effects)[0], self.fit
+        rows, link = rows.where(rows.outcome == j), self.spec.families[j].link_code
+        if link == INVERSE and effects == "marginal" and fit.effects:
+            raise ValueError(
+                "Under the inverse link the mean over a normal group effect does not exist. Use "
+                "effects='conditional' or 'zero'."
+            )
+        if fit.directions is not None:
+            points = joined([fit.parameters, shifted(fit, _STEP), shifted(fit, -_STEP)])
+            draws = Draws(points, centre(fit).effects)
+        else:
+            is_joint = effects == "conditional" and bool(fit.effects)
+            have = fit.kept if is_joint else np.arange(len(fit.parameters.coef))
+            at = spaced(len(have), min(len(have), max(_MOST_MEANS // len(table), _FEWEST_DRAWS)))
+            own = by_level([each[at] for each in fit.effect_draws]) if is_joint else ()
+            draws = Draws(take(fit.parameters, have[at]), own)
+        total, step = np.zeros((shares.shape[0], len(draws))), VALUES_AT_ONCE // len(draws) + 1
+        for start in range(0, len(rows), step):
+            some = rows.take(slice(start, start + step))
+            eta, variance = draws.predictor(some), draws.variance(some)
+            # One value to a row gets the fine rule, which derivatives need.
+            shape = eta.shape if fit.directions is None else (-1, 1)
+            variance = None if variance is None else variance.reshape(shape)
+            means = normal_average(link, eta.reshape(shape), variance)
+            total += shares[:, some.position] @ means.reshape(eta.shape)
+        if fit.directions is None:
+            return total
+        up, down = np.hsplit(total[:, 1:], 2)
+        return np.hstack([total[:, :1], (up - down) / (2 * _STEP)])
