@@ -11,7 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import skmixed
-from skmixed import covariance, priors
+from skmixed import covariance, families, priors
 from skmixed.metrics import bayes_factor, log_evidence
 from skmixed.priors import HuangWand, Normal
 from tests.fitted_models import fitted
@@ -93,6 +93,28 @@ def test_weights_precisions_offsets_and_dropped_rows():
     agrees(log_evidence(fit, data, sample_weight=weights), exact + np.log(root).sum())
     with pytest.raises(ValueError, match="same X, y and sample_weight"):
         log_evidence(fit, data)
+
+
+def test_two_halves_of_a_row_count_as_one():
+    twice, halves = pd.concat([DATA, DATA]), np.full(100, 0.5)
+    fit = model().fit(twice, sample_weight=halves)
+    agrees(log_evidence(fit, twice, sample_weight=halves), exact_linear())
+
+
+class Bell(families.Family):
+    """The Gaussian, in a form that the fits cannot know to be linear."""
+
+    name, links, dispersion_name = "bell", ("identity",), "sd"
+
+    def log_density(self, y, mean, size, dispersion):
+        return -0.5 * ((y - mean) ** 2 / dispersion + np.log(2 * np.pi * dispersion))
+
+    def variance(self, mean, dispersion=1.0):
+        return dispersion * np.ones_like(mean)
+
+
+def test_a_users_family_matches_quadrature():
+    agrees(log_evidence(model(family=Bell(), dispersion_prior=SD).fit(DATA), DATA), exact_linear())
 
 
 def test_automatic_priors_follow_the_units():
@@ -321,6 +343,29 @@ def test_a_bayes_factor_refuses_what_does_not_compare():
 class Laplace(priors.CoefficientPrior):
     def logpdf(self, values):
         return -np.abs(values) / 0.1
+
+
+class Tied(priors.CoefficientPrior):
+    """Correlated normal coefficients, without their constant."""
+
+    covariance = np.array([[4.0, 1.6], [1.6, 1.0]])
+
+    def logpdf(self, values):
+        return -0.5 * values @ np.linalg.solve(self.covariance, values)
+
+
+class Anything(priors.CoefficientPrior):
+    def logpdf(self, values):
+        return 0.0
+
+
+def test_a_users_joint_prior_on_coefficients_is_normalised_or_refused():
+    X = np.column_stack([np.ones(50), DATA["x"]])
+    matrices = [X @ Tied.covariance @ X.T + sd**2 * GROUPS for sd in SDS[0]]
+    found = log_evidence(model(coef_prior=Tied(), n_draws=150).fit(DATA), DATA)
+    agrees(found, q.normal_evidence(DATA["y"], matrices, SDS[1], SIGMAS), most=0.05)
+    with pytest.raises(ValueError, match=r"proper.*Anything\(\)"):
+        log_evidence(model(coef_prior=Anything(), n_draws=50).fit(DATA), DATA)
 
 
 def mixing_law(name):

@@ -24,6 +24,7 @@ from skmixed._models.mixed.engine.standardise import standardise
 
 # The smallest lattice is used whose noise in the log-likelihood has an sd under `_QUIET`.
 _LATTICES, _QUIET = (5, 7, 13, 23, 43, 89), 0.35
+_MOST_TERMS = 10_000_000
 _WORKING_DRAWS = 200
 # Multiplications that finding one draw's parameters of a structure is worth, for each of them.
 _STRUCTURE_COST = 4e5
@@ -233,7 +234,8 @@ def _whitened(model: _Model, rng: np.random.Generator) -> Estimate:
         return np.hstack([points, np.nan_to_num(np.roll(rests, s.p, axis=1))]), out
 
     probes = at_draws(some[spaced(len(some), 4)])[0]
-    for count in _LATTICES if s.k else ():
+    most = max(_MOST_TERMS // len(model.problem.y), _LATTICES[0]) if s.k else 0
+    for count in (count for count in _LATTICES if count <= most):
         lattice.set_points(count)
         repeats = log_density(np.repeat(probes, 6, axis=0)).reshape(len(probes), -1)
         if repeats.var(axis=1, ddof=1).mean() < _QUIET**2:
