@@ -112,6 +112,12 @@ class Bell(families.Family):
     def variance(self, mean, dispersion=1.0):
         return dispersion * np.ones_like(mean)
 
+    def sample(self, mean, size, dispersion, rng):
+        return rng.normal(mean, np.sqrt(dispersion))
+
+    def cdf(self, y, mean, size, dispersion):
+        return special.ndtr((y - mean) / np.sqrt(dispersion))
+
 
 def test_a_users_family_matches_quadrature():
     agrees(log_evidence(model(family=Bell(), dispersion_prior=SD).fit(DATA), DATA), exact_linear())
