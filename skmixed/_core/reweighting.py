@@ -96,13 +96,20 @@ class Training(Protocol):
 
 @runtime_checkable
 class Reweighted(Protocol):
-    """The view of a sampler whose draws can be reweighted. None of it needs a fit."""
+    """The view of a sampler whose draws can be reweighted. Only `resampled` needs a fit."""
 
     def training(self, X: Any, y: Any, weights: Floats | None) -> Training:
         """Read the training rows."""
 
     def design_key(self) -> Hashable:
         """Return whatever in the priors changes how the rows are read."""
+        return None
+
+    def resampled(self, picks: Picks) -> Any:
+        """Return a stand-in for a fit that made these draws, or None if there can be none.
+
+        It answers `correlations()` and `random_effects_`.
+        """
         return None
 
 

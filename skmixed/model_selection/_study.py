@@ -1,13 +1,16 @@
 """How each prior's estimates and intervals behave over simulated data sets."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skmixed._core.protocols import has_view, view_of
 from skmixed._formula.arguments import (
     as_pair,
     check_count,
@@ -21,6 +24,7 @@ from skmixed.metrics._pipelines import final_step
 from skmixed.model_selection import _candidates as candidates
 from skmixed.model_selection import _parallel
 from skmixed.model_selection._effects import StudyError, effects_loss
+from skmixed.model_selection._posteriors import posteriors, sharing
 from skmixed.model_selection._study_table import Fit, study_table
 from skmixed.model_selection._targets import Targets, UnknownLabelError
 
@@ -38,6 +42,7 @@ def prior_study(
     interval: str = "equal",
     level: float = 0.95,
     param: str = "prior",
+    reuse: str | bool = "auto",
     n_jobs: int | None = None,
     random_state: Any = None,
     verbose: bool = False,
@@ -66,6 +71,9 @@ def prior_study(
         The intervals' nominal coverage.
     param : str, default="prior"
         The parameter of the model that takes each prior, or "grid" as in `PriorSearchCV`.
+    reuse : "auto" or False, default="auto"
+        "auto" fits a few priors to each data set and reweights their draws for the others, as in
+        `PriorSearchCV`. False fits every one.
     n_jobs : int, optional
         How many replicates joblib runs at once. Results do not depend on it.
     random_state : int, Generator or RandomState, optional
@@ -87,6 +95,8 @@ def prior_study(
     check_count("n_replicates", n_replicates, 1)
     check_option("interval", interval, ("equal", "hdi"))
     tail_probability(level)
+    if not isinstance(reuse, bool | np.bool_) and str(reuse) != "auto":
+        raise ValueError(f"reuse must be 'auto' or False; got {reuse!r}.")
     if not callable(simulate):
         raise ValueError(f"simulate must be a function of a random generator; got {simulate!r}.")
     if interval == "hdi" and not hasattr(final_step(estimator), "n_draws"):
@@ -99,7 +109,9 @@ def prior_study(
         for name, params in candidates.read_candidates(priors, param).items()
     }
     settings = candidates.task_settings(_parallel.is_parallel(n_jobs))
-    study = _Study(models, settings, simulate, targets)
+    may_reuse = bool(reuse) and all(has_view(final_step(each)) for each in models.values())
+    groups = [list(group) for group in sharing(models, may_reuse)]
+    study = _Study(models, settings, simulate, targets, groups)
     seeds = [each.spawn(2) for each in seed_sequence(random_state).spawn(n_replicates)]
     made = study.check(seeds[:_TRIALS])
     tasks = [functools.partial(study.replicate, pair, made.get(i)) for i, pair in enumerate(seeds)]
@@ -124,6 +136,7 @@ class _Study:
     settings: dict[str, Any]
     simulate: Callable[[np.random.Generator], Any]
     targets: Targets
+    groups: list[list[Any]]
 
     def draw(self, seed: np.random.SeedSequence) -> tuple[Any, Any] | Exception:
         """Return a frame and its true effects, or why there are none."""
@@ -162,10 +175,41 @@ class _Study:
         data_seed, fit_seed = seeds
         with _parallel.recorded_warnings() as notices:
             made = self.draw(data_seed) if made is None else made
-        fits = [self.attempt(name, made, fit_seed, {})[0] for name in self.models]
-        for fit in fits:
-            fit.notices += notices
+        fits: dict[Any, Fit] = {}
+        for names in self.groups:
+            if len(names) > 1 and not isinstance(made, Exception):
+                fits |= self.shared(names, made, fit_seed)
+        for name in self.models:
+            if name not in fits:
+                fits[name], _ = self.attempt(name, made, fit_seed, {})
+            fits[name].notices += notices
+        return [fits[name] for name in self.models]
+
+    def shared(self, names: list[Any], made: Any, seed: Any) -> dict[Any, Fit]:
+        """Serve several priors from a few fits. Whatever fails is left to a fit of its own."""
+        settings = self.settings | {"random_state": candidates.draw_seed(seed)}
+        group = {name: candidates.configured(self.models[name], **settings) for name in names}
+        fits = {}
+        for name, found in posteriors(group, made[0], None, None, checked=True).results.items():
+            if isinstance(found, Exception):
+                continue
+            model: Any = found.models[0]
+            with contextlib.suppress(Exception), _parallel.recorded_warnings() as notices:
+                if found.weights is not None:
+                    view: Any = view_of(model)
+                    model = view.resampled(found.picks()) or SimpleNamespace()
+                    model.draws_ = found.draws()
+                fits[name] = self.measure(model, made, found.notices, found.weights is not None)
+                fits[name].notices += notices
         return fits
+
+    def measure(
+        self, model: Any, made: Any, notices: list[_parallel.Notice], reused: bool = False
+    ) -> Fit:
+        """Compare a fitted model with the truth."""
+        frame, effects = made
+        loss = None if effects is None else effects_loss(model, effects, as_frame(frame))
+        return Fit(self.targets.estimates(model), loss, None, list(notices), reused)
 
     def attempt(
         self, name: Any, made: Any, seed: Any, more: dict[str, Any]
@@ -176,11 +220,9 @@ class _Study:
             try:
                 if isinstance(made, Exception):
                     raise made
-                frame, effects = made
                 estimator = candidates.configured(self.models[name], **settings)
-                model = candidates.fit_model(estimator, frame)
-                loss = None if effects is None else effects_loss(model, effects, as_frame(frame))
-                return Fit(self.targets.estimates(model), loss, None, notices), None
+                fit = self.measure(candidates.fit_model(estimator, made[0]), made, [])
+                return replace(fit, notices=notices), None
             except StudyError:
                 raise
             except Exception as error:

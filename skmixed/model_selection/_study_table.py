@@ -22,6 +22,7 @@ class Fit:
     loss: float | None = None
     error: str | None = None
     notices: list[Notice] = field(default_factory=list)
+    reused: bool = False
 
     @property
     def has_converged(self) -> bool:
@@ -81,7 +82,9 @@ def _replicates(names: pd.Index, fits: list[Fit], truth: pd.Series) -> pd.DataFr
     table.insert(0, "truth", np.tile(truth, len(fits)))
     if any(fit.loss is not None for fit in fits):
         table["risk"] = np.array([fit.loss for fit in fits], dtype=float).repeat(len(truth))
-    return table.assign(converged=np.repeat([fit.has_converged for fit in fits], len(truth)))
+    table["converged"] = np.repeat([fit.has_converged for fit in fits], len(truth))
+    table["reused"] = np.repeat([fit.reused for fit in fits], len(truth))
+    return table
 
 
 def _summarise(fits: Sequence[Fit], truth: pd.Series) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from skmixed import MixedRegressor
+from skmixed import BayesianMixedRegressor, MixedRegressor
 from skmixed.model_selection._targets import Targets
 from tests.fitted_models import fitted
 from tests.model_selection.test_study import FORMULA, MODEL, TRUTH, simulate, study
@@ -59,6 +59,18 @@ def test_the_replicates_give_the_table_and_do_not_get_in_its_way():
     assert "..." in loaded.to_string(max_rows=2, max_cols=2)
     # Parquet holds attrs as JSON.
     assert json.dumps(table.attrs) == '{"failures": []}'
+
+
+def test_reweighted_replicates_agree_with_their_own_fits():
+    model, grid = BayesianMixedRegressor(FORMULA), {"prior__scale": [0.2, 0.3, 0.5, 1, 3, 10]}
+    shared, own = (
+        study(model, grid, param="grid", n_replicates=1, reuse=reuse).attrs["replicates"]
+        for reuse in ("auto", False)
+    )
+    assert shared["reused"].mean() >= 0.5 and not own["reused"].any()
+    # About four Monte Carlo errors of a difference, given some 1,000 effective draws.
+    assert ((shared["estimate"] - own["estimate"]).abs() < 0.15 * own["se"]).all()
+    assert_allclose(shared["risk"], own["risk"], rtol=0.15)
 
 
 def test_a_failed_replicate_has_blank_rows():

@@ -1,6 +1,6 @@
 """What metrics, plots and searches see of a mixed model."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +10,7 @@ from scipy import special
 
 from skmixed._core.prior_draws import PriorDrawer, Simulation
 from skmixed._core.protocols import Posterior, Predictive, Spread
-from skmixed._core.reweighting import Reweighted
+from skmixed._core.reweighting import Picks, Reweighted
 from skmixed._core.scales import ScoredResponse
 from skmixed._engine.arrays import Bools, Floats, Ints
 from skmixed._engine.sampling.bridge import Estimate
@@ -20,6 +20,7 @@ from skmixed._formula.messages import warn
 from skmixed._formula.units import is_auto
 from skmixed._models.mixed.design.build import unit_columns
 from skmixed._models.mixed.design.spec import DesignSpec
+from skmixed._models.mixed.engine.parameters import Parameters
 from skmixed._models.mixed.evidence import log_evidence
 from skmixed._models.mixed.prediction import density
 from skmixed._models.mixed.prediction.draws import centre
@@ -190,6 +191,30 @@ class SampledView(MixedView, Reweighted, Posterior):
 
     def training(self, X: Any, y: Any, weights: Floats | None) -> MixedTraining:
         return MixedTraining(self.model, X, y, weights)
+
+    def resampled(self, picks: Picks) -> Any:
+        fits = [(model._view().fit, at) for model, at in picks]
+        if any(len(fit.kept) < len(fit.parameters.coef) for fit, _ in fits):
+            return None
+
+        def picked(read: Callable[[MixedFit], Floats]) -> Floats:
+            return np.concatenate([read(fit)[at] for fit, at in fits])
+
+        def by_factor(read: Callable[[MixedFit], tuple[Floats, ...]]) -> tuple[Floats, ...]:
+            parts = ([each[at] for each in read(fit)] for fit, at in fits)
+            return tuple(map(np.concatenate, zip(*parts, strict=True)))
+
+        parameters = Parameters(
+            picked(lambda fit: fit.parameters.coef),
+            by_factor(lambda fit: fit.parameters.roots),
+            picked(lambda fit: fit.parameters.dispersion),
+        )
+        draws = by_factor(lambda fit: fit.effect_draws)
+        effects = tuple(each.mean(axis=0) for each in draws)
+        fit = replace(self.fit, parameters=parameters, effects=effects, effect_draws=draws)
+        twin = object.__new__(type(self.model))
+        vars(twin).update(vars(self.model), _fit=fit)
+        return twin
 
     def design_key(self) -> Hashable:
         return shrinkage_pattern(self.model.coef_prior)
