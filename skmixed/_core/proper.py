@@ -22,6 +22,8 @@ def check_proper(described: Mapping[str, Any], caller: str) -> None:
             keys = [key for key, _ in found if key is not None]
             faults.append(f"{argument} is {found[0][1]!r}" + f" on {listing(keys)}" * bool(keys))
             remedy = "Normal()" if isinstance(found[0][1], Flat) else "HalfStudentT()"
+            if keys and len(found) < len(list(_entries(given))):
+                remedy = f"{{{keys[0]!r}: {remedy}, ...}}"
             remedies.append(f"{argument}={remedy}")
     if faults:
         raise ValueError(

@@ -124,7 +124,7 @@ def plot_prior_posterior(model: Any, parameters: Any = None, ax: Any = None) -> 
         style.label(panel, x=name if power == 1 else f"square root of {name}")
         if absent:
             whose = "" if len(absent) == len(models) else f" for {listing(absent, 2)}"
-            note = style.wrapped(f"prior not drawn{whose}: improper", 44)
+            note = style.wrapped(f"prior not drawn{whose}: improper, or unknown", 44)
             panel.text(
                 0.02, 0.98, note, transform=panel.transAxes, va="top", size=8, **style.AS_TYPED
             )

@@ -19,6 +19,6 @@ def test_each_improper_prior_is_named_with_a_remedy():
     }
     with pytest.raises(ValueError, match="This needs proper priors") as caught:
         check_proper(described, "This")
-    for part in ("Flat() on 'x' and", "is Jeffreys()", "coef_prior=Normal()", "=HalfStudentT()"):
+    for part in ("Flat() on 'x' and", "is Jeffreys()", "{'x': Normal(), ...}", "=HalfStudentT()"):
         assert part in str(caught.value)
     check_proper({"dispersion_prior": Bounded(), "coef_prior": Normal()}, "This")
