@@ -2,6 +2,7 @@
 
 python -m benchmarks.domains simulations   the two published simulations
 python -m benchmarks.domains calibration   simulation-based calibration of the sampler
+python -m benchmarks.domains coverage      the slopes' intervals, by prior and spread of slopes
 python -m benchmarks.domains speed         effective draws per CPU second, beside JAGS
 python -m benchmarks.domains growth        time against the number of persons
 python -m benchmarks.domains memory        peak memory of a large fit
@@ -63,6 +64,14 @@ PUBLISHED = {
     "domain deviation 3, mean": (-0.007, -0.003, 0.007),
     "domain deviation 4, mean": (0.005, 0.003, 0.007),
 }
+# Persons and domains; and the sds of standardised slopes between domains and within them.
+COHORTS = {"533 x 20": (533, DOMAIN), "200 x 9": (200, np.repeat(np.arange(3), 3))}
+SPREADS = [(0.01, 0.005), (0.03, 0.015), (0.05, 0.03), (0.1, 0.05), (0.2, 0.1)]
+SLOPE_PRIORS = {
+    "default": default_prior("prior"),
+    "InverseGamma(0.5, 0.0005)": InverseGamma(0.5, 0.0005),
+    "HuangWand(scale=0.1)": HuangWand(scale=0.1),
+}
 HOLZINGER = {
     "spatial": ["visual", "cubes", "paper", "flags", "paperrev", "flagssub"],
     "verbal": ["general", "paragrap", "sentence", "wordc", "wordm"],
@@ -118,9 +127,9 @@ def person_noise(rng, n, domain, variances):
     return parts[:, :1] + parts[:, 1 + domain] + parts[:, 1 + n_domains :]
 
 
-def draw_unscaled(layout, data, priors, seed, n_draws):
+def draw_unscaled(layout, data, priors, seed, n_draws, n_warmup=None):
     """Run the estimator's sampler without restandardising, which would change the truth."""
-    settings = Settings(n_draws, None, 2, 1, np.random.SeedSequence(seed), False)
+    settings = Settings(n_draws, n_warmup, 2, 1, np.random.SeedSequence(seed), False)
     chains = [
         DomainChain(layout, data, priors, starting_point(layout, rng), rng)
         for rng in settings.generators()
@@ -218,6 +227,48 @@ def calibration(n_replicates=500):
     return pd.DataFrame(rows, columns=columns)
 
 
+def _covered(design, spreads, seed):
+    """Draw slopes with these sds between and within domains; return each prior's record."""
+    rng, (n, domain) = np.random.default_rng(seed), COHORTS[design]
+    n_domains, n_outcomes = domain.max() + 1, len(domain)
+    means = -0.05 + spreads[0] * rng.standard_normal(n_domains)
+    slopes = means[domain] + spreads[1] * rng.standard_normal(n_outcomes)
+    x = np.column_stack([np.ones(n), stats.zscore(rng.standard_normal(n), ddof=1)])
+    variances = np.repeat([0.2, 0.1, 0.7], [1, n_domains, n_outcomes])
+    data = summarise(x, x[:, 1:] * slopes + person_noise(rng, n, domain, variances))
+
+    layout = make_layout(domain, [np.arange(n_outcomes), None], True)
+    count = layout.sections()[2].start
+    rows = np.repeat([0, 1], [2, len(variances)])
+    for name, prior in SLOPE_PRIORS.items():
+        table = prior_table([(prior, 1), (default_prior("variance_prior"), 1)])
+        priors = DomainPriors(np.zeros(count), np.full(count, 0.01), table, rows)
+        draws = draw_unscaled(layout, data, priors, seed, 500, n_warmup=100)
+        upper, record = draws[:, layout.sections()[1]], {"prior": name}
+        for level, values, truth in [
+            ("outcome", draws[:, layout.position[1]], slopes),
+            ("domain", upper[:, :-1] + upper[:, -1:], means),
+            ("overall", upper[:, -1], -0.05),
+        ]:
+            lower, higher = np.quantile(values, [0.025, 0.975], axis=0)
+            record[level] = 100 * np.mean((lower <= truth) & (truth <= higher))
+            record[f"{level} width"] = np.mean(higher - lower)
+        yield record
+
+
+def coverage(n_replicates=100):
+    """Measure 95% intervals. Target: the advised prior covers at least 92% of outcome slopes."""
+    runs = pd.DataFrame(
+        {"cohort": design, "sds": "{}, {}".format(*spreads)} | record
+        for d, design in enumerate(COHORTS)
+        for s, spreads in enumerate(SPREADS)
+        for i in range(n_replicates)
+        for record in _covered(design, spreads, [d, s, i])
+    ).groupby(["cohort", "sds", "prior"], sort=False)
+    table = runs.mean().assign(**{"MC error": runs["outcome"].sem()}).reset_index()
+    return table.assign(met=(table["prior"] != "HuangWand(scale=0.1)") | (table["outcome"] >= 92))
+
+
 def _jags(data):
     """Return JAGS's CPU seconds and least bulk ESS on the same model and data."""
     outcomes = [name for members in HOLZINGER.values() for name in members]
@@ -295,12 +346,13 @@ def memory(n=100_000):
 
 
 def main():
-    studies = {each.__name__: each for each in (simulations, calibration, speed, growth, memory)}
+    every = (simulations, calibration, coverage, speed, growth, memory)
+    studies = {each.__name__: each for each in every}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("study", nargs="?", choices=studies, default="simulations")
-    parser.add_argument("--replicates", type=int, help="for simulations, calibration and speed")
+    parser.add_argument("--replicates", type=int, help="for all but growth and memory")
     options = parser.parse_args()
     if options.replicates is None:
         table = studies[options.study]()

@@ -2,6 +2,7 @@
 
 python -m benchmarks.multivariate coverage [--replicates 500] [--jobs 1] [--n-quad 1]
 python -m benchmarks.multivariate priors [--replicates 500] [--jobs 1] [--chains 2] [--draws 400]
+python -m benchmarks.multivariate moving [--replicates 500] [--jobs 1] [--chains 2] [--draws 400]
 python -m benchmarks.multivariate hard [--replicates 500] [--jobs 1]
 python -m benchmarks.multivariate speed [--jobs 2]
 """
@@ -45,6 +46,7 @@ PUBLISHED = {
 }
 # The variances and correlations of Chen's Table 3.1.
 CELLS = [(1, -0.9), (1, 0.5), (1, 0.9), (0.25, -0.9), (0.25, 0.9)]
+MOVED = ("D11", "D12", "D22", "a~Intercept")
 SD_A, SD_B, COR = "sd(a~Intercept|id)", "sd(b~Intercept|id)", "cor(a~Intercept,b~Intercept|id)"
 
 
@@ -108,6 +110,58 @@ def print_priors(tables):
                 int(rows[0]["n_failed"]),
                 int(rows[0]["n_unconverged"]),
             )
+
+
+class Reweighted(WithCovariance):
+    """Adds draws whose means are those under a shrinkage matrix A that moves with beta."""
+
+    def fit(self, X, y=None, sample_weight=None):
+        draws = super().fit(X, y, sample_weight).draws_
+        covariances = draws[["D11", "D12", "D12", "D22"]].to_numpy().reshape(-1, 2, 2)
+        fixed = np.linalg.inv(self.prior_["prior"]["id"].scale)
+        eta = draws[["a~x1", "a~x2"]].to_numpy() @ X[["x1", "x2"]].to_numpy().T
+        # Under a log link a Poisson row weighs its mean, and an exponential row weighs 1.
+        moving = np.zeros_like(covariances)
+        moving[:, 0, 0] = np.exp(eta + draws[["a~Intercept"]].to_numpy()).sum(axis=1)
+        moving[:, 1, 1] = len(X)
+        moving /= X["id"].nunique()
+        ours, theirs = (np.linalg.det(np.eye(2) + a @ covariances) ** -3 for a in (fixed, moving))
+        ratios = {"moving": theirs / ours}
+        ratios["moving, normalised"] = ratios["moving"] * np.linalg.det(moving) ** 1.5
+        for name, ratio in ratios.items():
+            weights = ratio / ratio.mean()
+            draws[f"{name}: weight^2"] = weights**2
+            for entry in MOVED:
+                draws[f"{name}: {entry}"] = weights * draws[entry]
+        return self
+
+
+def moving(replicates=500, jobs=1, chains=2, draws=400):
+    """Reweight the 50 x 1 uniform shrinkage fits to a prior whose A moves with beta."""
+    options = {"coef_prior": Flat(), "n_chains": chains, "n_draws": draws}
+    model = Reweighted(FORMULAS, family=["poisson", "exponential"], **options)
+    variants = {"fixed": "", "moving": "moving: ", "moving, normalised": "moving, normalised: "}
+    labels = [prefix + entry for prefix in variants.values() for entry in MOVED]
+    labels += [f"{prefix}weight^2" for prefix in variants.values() if prefix]
+    name = "uniform shrinkage"
+    table = prior_study(
+        model,
+        {name: PRIORS[name]},
+        functools.partial(poisson_exponential, subjects=50, replicates=1),
+        dict.fromkeys(labels, 1.0),
+        n_replicates=replicates,
+        n_jobs=jobs,
+        random_state=50,
+    ).loc[name]
+    _header("A", *MOVED, "effective share of the draws")
+    for variant, prefix in variants.items():
+        rows = (table.loc[prefix + entry] for entry in MOVED)
+        share = 1 / table.loc[f"{prefix}weight^2", "estimate"] if prefix else 1.0
+        _row(
+            variant, *(f"{r['estimate']:.3f} ({r['bias_mcse']:.3f})" for r in rows), f"{share:.2f}"
+        )
+    _row("published", *(f"{mean:.3f}" for mean, _ in PUBLISHED[50, 1][name]), "", "")
+    return table
 
 
 def _likelihood_fit(seed, subjects, visits, variance, rho, n_quad):
@@ -268,7 +322,7 @@ def _header(*names):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     commands = parser.add_subparsers(required=True)
-    for function in (coverage, priors, hard, speed):
+    for function in (coverage, priors, moving, hard, speed):
         command = commands.add_parser(function.__name__, help=function.__doc__)
         command.set_defaults(function=function)
         for name, parameter in inspect.signature(function).parameters.items():
