@@ -20,8 +20,8 @@ def plot_effects(
 
     Groups are sorted by the first panel's effect, and named if there are at most 50. A likelihood
     fit's intervals allow for the error in the coefficients, and a linear model's, which are
-    Student's, also for that in the variances. The domain model keeps only the persons' mean
-    effects, which have no intervals.
+    Student's, also for that in the variances. The domain model keeps only the means of the
+    persons' effects, so those have no intervals, though its sites' do.
 
     Parameters
     ----------

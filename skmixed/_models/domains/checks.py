@@ -43,8 +43,11 @@ def separate_regressions(
     return table.assign(n=seen.sum(axis=0)), residuals
 
 
-def pairwise_correlations(values: Floats) -> tuple[Floats, Floats]:
-    """Return each pair's correlation over the rows that have both, and the number of those rows."""
+def pairwise_correlations(values: Floats, shared: Floats | None = None) -> tuple[Floats, Floats]:
+    """Return each pair's correlation over the rows that have both, and the number of those rows.
+
+    `shared` is the variance of an error that each row's values all lack.
+    """
     seen = (~np.isnan(values)).astype(float)
     values = np.nan_to_num(values)
     counts = seen.T @ seen
@@ -52,6 +55,9 @@ def pairwise_correlations(values: Floats) -> tuple[Floats, Floats]:
         means = values.T @ seen / counts
         variances = (values**2).T @ seen / counts - means**2
         covariances = values.T @ values / counts - means * means.T
+        if shared is not None:
+            lacking = seen.T * np.nan_to_num(shared) @ seen / counts
+            variances, covariances = variances + lacking, covariances + lacking
         correlations = covariances / np.sqrt(variances * variances.T)
     defined = (counts > 2) & (variances > 1e-20) & (variances.T > 1e-20)
     return np.where(defined, np.clip(correlations, -1, 1), np.nan), counts
@@ -107,9 +113,12 @@ def warn_of_reversals(spec: DomainSpec, residuals: Floats) -> None:
 
 
 def correlation_table(
-    spec: DomainSpec, population: Population, residuals: Floats, level: float
+    spec: DomainSpec, population: Population, residuals: Floats, doubt: Floats | None, level: float
 ) -> pd.DataFrame:
-    """Set each pair's implied residual correlation beside the observed one, in original signs."""
+    """Set each pair's implied residual correlation beside the observed one, in original signs.
+
+    `doubt` is the posterior variance of the site effects that the residuals are net of.
+    """
     tail = tail_probability(level)
     domain, signs = spec.domains.codes, np.sign(spec.y_scale)
     shared = population.subject + population.subject_domain[domain]
@@ -123,9 +132,9 @@ def correlation_table(
     names = np.array(spec.outcomes, dtype=object)
     index = pd.MultiIndex.from_arrays([names[first], names[second]], names=["outcome", "other"])
     table = pd.DataFrame(np.hstack(rows).T, index=index, columns=["implied", "lower", "upper"])
-    observed, counts = pairwise_correlations(residuals * signs)
+    observed, counts = pairwise_correlations(residuals, doubt)
     return table.assign(
-        observed=observed[first, second],
+        observed=observed[first, second] * signs[first] * signs[second],
         n=counts[first, second].astype(int),
         same_domain=domain[first] == domain[second],
     )

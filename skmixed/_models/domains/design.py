@@ -1,7 +1,7 @@
 """The domain model's data: one row per person, read and standardised."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,12 +19,14 @@ from skmixed._formula.frame import (
     has_names,
     numeric_column,
 )
+from skmixed._formula.groups import GroupSpec
 from skmixed._formula.messages import listing, unknown_column
 from skmixed._formula.response import read_targets
 from skmixed._formula.response_checks import check_ordered, warn_if_binary, warn_if_left_out
 from skmixed._formula.syntax import Node
 from skmixed._formula.terms import TermsSpec, learn_terms, terms_of, too_few_rows, variables_of
 from skmixed._models.domains.arguments import OutcomeGroups, read_domains, read_sharing, read_signs
+from skmixed._models.domains.factors import learn_factors, read_groupings
 
 # The first two predictors; the covariates follow.
 INTERCEPT, EXPOSURE = 0, 1
@@ -57,6 +59,8 @@ class DomainSpec:
     feature_names : list of str or None
         The columns of X in training; None for an array.
     n_features : int
+    factors : list of GroupSpec
+        Those of the formula's random intercepts, from most levels to fewest.
     """
 
     outcomes: list[str]
@@ -70,6 +74,12 @@ class DomainSpec:
     x_scale: Floats
     feature_names: list[str] | None
     n_features: int
+    factors: list[GroupSpec] = field(default_factory=list)
+
+    @property
+    def group_columns(self) -> list[str]:
+        """The columns that the factors read."""
+        return list(dict.fromkeys(name for each in self.factors for name in each.columns))
 
     @property
     def predictors(self) -> list[str]:
@@ -79,10 +89,10 @@ class DomainSpec:
     def design(self, X: Any, context: Any) -> Floats:
         """Return the standardised predictors of new rows, NaN where one is missing."""
         table = as_table(X)
-        # An array's columns are known by position: only outcomes at its end may be left off.
+        # An array's columns are known by position: only outcomes and groups at its end may go.
         if self.feature_names is None and not has_names(X):
             absent = {f"x{j}" for j in range(len(table.names), self.n_features)}
-            if len(table.names) > self.n_features or absent - set(self.outcomes):
+            if len(table.names) > self.n_features or absent - {*self.outcomes, *self.group_columns}:
                 raise ValueError(
                     f"X has {len(table.names)} features, but DomainNestedRegressor is expecting "
                     f"{self.n_features} features as input."
@@ -123,8 +133,12 @@ class DomainSpec:
         """Return a checksum of the rows that a fit would use, whatever their order."""
         table = as_table(X)
         values = self.read_outcomes(table, y)
-        used = table.complete(self.terms.variables) & ~np.isnan(values).all(axis=1)
-        return _fingerprint(table.take(used), values[used], self.terms)
+        used = self.complete(table) & ~np.isnan(values).all(axis=1)
+        return _fingerprint(table.take(used), values[used], self)
+
+    def complete(self, X: Any) -> Bools:
+        """Return the rows that have every predictor and every group's label."""
+        return as_table(X).complete([*self.terms.variables, *self.group_columns])
 
 
 class DomainRows(NamedTuple):
@@ -134,6 +148,7 @@ class DomainRows(NamedTuple):
     y: Floats
     positions: Ints
     fingerprint: str
+    codes: Ints  # (persons, factors)
 
 
 def learn_domains(
@@ -159,7 +174,7 @@ def learn_domains(
     if y is not None and has_names(y):
         names = as_table(y).names
         order = np.argsort([names.index(name) for name in outcomes])
-    terms = _terms(formula, table, exposure, outcomes, context)
+    terms, groupings = _terms(formula, table, exposure, outcomes, context)
     if y is not None:
         targets = Table(source.frame[outcomes])
         sides = [parse_formula("." if formula is None else formula).fixed]
@@ -168,10 +183,12 @@ def learn_domains(
     among = np.isfinite(values).sum(axis=1) > 0
     if not among.any():
         raise ValueError(f"None of the {len(table)} rows has any outcome ({listing(outcomes)}).")
-    used = complete_rows(table, variables_of(terms, table, context), missing, among=among)
+    needed = [*variables_of(terms, table, context), *(name for each in groupings for name in each)]
+    used = complete_rows(table, needed, missing, among=among)
     table, values = table.take(used), values[used]
     _check_outcomes(values, outcomes)
     design, matrix = _learn_design(terms, table, context, exposure)
+    factors, codes = learn_factors(groupings, table, matrix)
 
     first = EXPOSURE + 1
     covariates = {
@@ -192,14 +209,16 @@ def learn_domains(
         x_scale=matrix[:, EXPOSURE:].std(axis=0, ddof=1),
         feature_names=table.names if has_names(X) else None,
         n_features=len(table.names),
+        factors=factors,
     )
-    checksum = _fingerprint(table, values, design)
+    checksum = _fingerprint(table, values, spec)
     rows = spec.scale_design(matrix), spec.standardise(values), np.flatnonzero(used)
-    return spec, DomainRows(*rows, checksum)
+    return spec, DomainRows(*rows, checksum, codes)
 
 
-def _fingerprint(table: Table, values: Floats, terms: TermsSpec) -> str:
-    return fingerprint(values, *map(table.values, terms.variables))
+def _fingerprint(table: Table, values: Floats, spec: DomainSpec) -> str:
+    labels = map(table.labels, spec.group_columns)
+    return fingerprint(values, *map(table.values, spec.terms.variables), *labels)
 
 
 def _read_outcomes(table: Table, y: Any, outcomes: list[str], order: Ints) -> Floats:
@@ -266,8 +285,8 @@ def _is_constant(values: Floats) -> bool:
 
 def _terms(
     formula: Any, table: Table, exposure: Any, outcomes: list[str], context: Any
-) -> list[Term]:
-    """Return the intercept, the exposure and the formula's covariates."""
+) -> tuple[list[Term], list[tuple[str, ...]]]:
+    """Return the intercept, the exposure and the formula's covariates; and its factors' columns."""
     if not isinstance(exposure, str):
         raise ValueError(
             f"exposure must be the name of one column; got {exposure!r}. To shrink further "
@@ -277,13 +296,15 @@ def _terms(
         raise ValueError(f"The exposure {exposure!r} is also an outcome. Remove it from domains.")
     table.require([exposure])
     parsed = parse_formula("." if formula is None else formula)
-    if parsed.response is not None or parsed.random or parsed.offsets:
+    if parsed.response is not None or parsed.offsets:
         raise ValueError(
-            f"formula lists only covariates, as in 'male + school' or '1'; got {formula!r}. The "
-            "outcomes come from domains, the persons' random effects are built in, and offsets "
-            "are not supported."
+            "formula lists only covariates and random intercepts, as in 'male + (1 | site)' or "
+            f"'1'; got {formula!r}. The outcomes come from domains, and offsets are not supported."
         )
-    terms = terms_of(parsed.fixed, table, [exposure, *outcomes])
+    groupings = read_groupings(parsed, [exposure, *outcomes])
+    grouping = [name for columns in groupings for name in columns]
+    table.require(grouping)
+    terms = terms_of(parsed.fixed, table, [exposure, *outcomes, *grouping])
     if () not in terms:
         raise ValueError(
             f"The formula {formula!r} removes the intercept, but every outcome needs its own. "
@@ -298,7 +319,7 @@ def _terms(
             f"The formula uses the outcome {listing(reused)} as a covariate. Remove it from the "
             "formula or from domains."
         )
-    return [(), own, *covariates]
+    return [(), own, *covariates], groupings
 
 
 def _learn_design(

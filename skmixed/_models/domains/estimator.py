@@ -20,6 +20,8 @@ from skmixed._models.domains.fitting import DomainData
 from skmixed._models.domains.methods import DomainMethods
 from skmixed._models.domains.prediction import Persons, mean_effects
 from skmixed._models.domains.records import RECORDS
+from skmixed._models.domains.sampling import SiteDraws
+from skmixed._models.domains.sites import Sites
 from skmixed._models.domains.view import DomainView
 
 # The persons' mean effects vary little from draw to draw, so a few draws settle them.
@@ -45,9 +47,10 @@ class DomainNestedRegressor(
     Parameters
     ----------
     formula : str or None, default="1"
-        The covariates, as in ``"male + school"``; the exposure need not be listed. ``"."`` and
-        None mean every column other than the outcomes and the exposure. A formula is code: do not
-        take it from someone whom you do not trust.
+        The covariates and any random intercepts, as in ``"male + (1 | site)"``; the exposure need
+        not be listed. A site's effect is shared by all the outcomes of its persons. ``"."`` and
+        None mean every column other than the outcomes, the exposure and the groups. A formula is
+        code: do not take it from someone whom you do not trust.
     domains : dict
         Each domain's name and its outcome columns.
     exposure : str
@@ -66,8 +69,9 @@ class DomainNestedRegressor(
         The prior of each variance among slopes; by default ``InverseGamma(0.5, 0.00005)``. A dict
         is keyed by the summary's labels, such as ``"var_slope_domain"``.
     variance_prior : CovariancePrior or dict, optional
-        The prior of each person and residual variance; by default ``InverseGamma(0.5, 0.005)``. A
-        dict is keyed by labels, such as ``"var_residual[words]"``, or ``"var_residual"`` for all.
+        The prior of each person, residual and site variance; by default
+        ``InverseGamma(0.5, 0.005)``. A dict is keyed by labels, such as ``"var_group[site]"`` or
+        ``"var_residual[words]"``, or ``"var_residual"`` for all.
     coef_prior : Normal, Flat or dict, optional
         The prior of the intercepts, the overall slope (or unshrunk domain slopes) and the
         covariates' coefficients; by default ``Normal(0, 10)``. A dict is keyed by ``"Intercept"``,
@@ -87,14 +91,16 @@ class DomainNestedRegressor(
     context : dict, optional
         Functions and values that the formula may use.
     missing : {"drop", "raise"}, default="drop"
-        What to do with a person whose exposure or covariate is missing.
+        What to do with a person whose exposure, covariate or group is missing.
 
     Attributes
     ----------
     slopes_ : DataFrame
         For each outcome: its `domain`; the pooled slope's `estimate`, `se` and 95% interval
         `lower` to `upper`; the same four with the prefix `separate_`, from a least-squares
-        regression of that outcome alone; and the number `n` of persons who have it.
+        regression of that outcome alone, without random intercepts; and the number `n` of persons
+        who have it. Then its `deviation` from its domain's slope and, if there is an overall slope,
+        the `domain_deviation` from that, each with `_se`, `_lower` and `_upper`.
     outcomes_ : list of str
         The order of outcomes in predictions: that of `y` if it was a frame, else of `domains`.
     predictors_ : list of str
@@ -109,10 +115,11 @@ class DomainNestedRegressor(
         The posterior means of the summary's slopes, covariate effects and intercepts.
     covariance_ : dict
         Under ``"subject"``, the posterior mean of the diagonal covariance of a person's effects:
-        ``Intercept``, which all outcomes share, and ``domain[name]`` for each domain.
+        ``Intercept``, which all outcomes share, and ``domain[name]`` for each domain. Under each
+        factor of the formula, its variance.
     random_effects_ : dict
         Under ``"subject"``, those effects' posterior means, indexed by position in the training
-        data.
+        data. Under each factor, those of its levels.
     draws_ : DataFrame
         The draws, indexed by chain and draw, with the summary's rows as columns.
     prior_ : dict
@@ -201,16 +208,16 @@ class DomainNestedRegressor(
         priors = data.resolve(self)
         checks.warn_of_reversals(data.spec, data.residuals)
         del data.residuals
-        run, draws, labels, self._columns = data.draw(priors, settings)
+        run, draws, labels, self._columns, sites = data.draw(priors, settings)
         check_priors(
             priors, self._columns, labels, draws, lambda weak: data.short_run(weak, settings)
         )
         self._keep_draws(run, draws, labels)
         self._spec, self.prior_ = data.spec, priors.described
-        self._describe(data.rows, data.separate)
+        self._describe(data.rows, data.separate, sites)
         return self
 
-    def _describe(self, rows: DomainRows, separate: pd.DataFrame) -> None:
+    def _describe(self, rows: DomainRows, separate: pd.DataFrame, sites: SiteDraws | None) -> None:
         """Set the fitted attributes that follow from the draws."""
         spec, columns, means = self._spec, self._columns, self.draws_.mean()
         self.n_obs_, self._fingerprint = len(rows.y), rows.fingerprint
@@ -221,20 +228,36 @@ class DomainNestedRegressor(
         self.predictors_ = spec.predictors[EXPOSURE:]
         self.fixed_effects_ = means.iloc[: columns.n_coefficients]
         coef, terms = self._mean_coefficients(), spec.terms
-        self._column_variances = by_column.variances(terms, rows.predictors, coef)
         coef, self.intercept_ = results.original_coefficients(spec, coef)
         if self._keep_coef(coef, by_column.plain_columns(terms), terms.variables):
             self.predictors_ = self._input_names()
-        slopes = self.draws_.to_numpy()[:, columns.coefficients[EXPOSURE]]
-        self.slopes_ = results.slopes_table(spec, slopes, separate)
+        self.slopes_ = results.slopes_table(spec, columns, self.draws_, separate)
 
         names = results.effect_names(spec)
         variances = np.append(means, 0.0)[columns.variances[: len(names)]]
         self.covariance_ = {"subject": pd.DataFrame(np.diag(variances), names, names)}
-        people = Persons(rows.predictors, given=(rows.predictors, rows.y))
-        effects = mean_effects(self._population(_EFFECT_DRAWS), people)
+        known = None
+        if sites is not None:
+            self._site_draws, known = sites.draws, Sites.of(rows.codes, rows.codes >= 0)
+        people = Persons(rows.predictors, given=(rows.predictors, rows.y), sites=known)
+        effects = mean_effects(self._population(_EFFECT_DRAWS), people)[0]
         index = pd.Index(rows.positions, name="subject")
         self.random_effects_ = {"subject": pd.DataFrame(effects, index, names)}
+        by_group = {} if sites is None else self._describe_sites(rows, sites)
+        coef = self._mean_coefficients()
+        self._column_variances = by_column.variances(terms, rows.predictors, coef, None, by_group)
+
+    def _describe_sites(self, rows: DomainRows, sites: SiteDraws) -> dict[str, Any]:
+        """Add the factors to the attributes, and return the effects that read each column."""
+        factors, by_group = self._spec.factors, dict[str, Any]()
+        variances = self.draws_.iloc[:, -len(factors) :].mean().to_numpy()
+        covariances, effects = results.site_tables(self._spec, variances, sites.means)
+        self.covariance_ |= covariances
+        self.random_effects_ |= effects
+        for factor, codes in zip(factors, rows.codes.T, strict=True):
+            for name in factor.columns:
+                by_group[name] = by_group.get(name, 0.0) + effects[factor.name].to_numpy()[codes]
+        return by_group
 
     def _facts(self) -> Facts:
         spec = self._spec
@@ -244,6 +267,7 @@ class DomainNestedRegressor(
             "Exposure": spec.predictors[EXPOSURE],
             "Family": "gaussian; estimates and priors are on the standardised scale",
             "Persons": f"{self.n_obs_:,}",
+            "Groups": ", ".join(f"{each.name} ({each.n_levels:,})" for each in spec.factors) or [],
             "Domains": ", ".join(f"{name} ({size} outcomes)" for name, size in sizes),
             "Flipped": ", ".join(np.array(spec.outcomes)[spec.y_scale < 0]) or [],
         }

@@ -7,7 +7,7 @@ import numpy as np
 
 from skmixed._core.prior_constants import log_constant
 from skmixed._core.proper import check_proper
-from skmixed._engine.arrays import Floats, floats, spaced
+from skmixed._engine.arrays import Floats, Ints, floats, spaced
 from skmixed._engine.sampling.bridge import Estimate, affordable, bridge
 from skmixed._models.domains.design import DomainSpec
 from skmixed._models.domains.engine.evidence import Collapsed
@@ -21,17 +21,18 @@ def log_evidence(
     variances: Floats,
     predictors: Floats,
     y: Floats,
+    codes: Ints,
     rng: np.random.Generator,
 ) -> Estimate:
     """Return the log density of the outcomes in their own units, given standardised rows.
 
-    `variances` has shape (chains, draws, variances).
+    `variances` has shape (chains, draws, variances), and `codes` (persons, factors).
     """
     check_proper(described, "The log evidence")
     sharing = [None if groups is None else groups.codes for groups in spec.sharing]
     layout = make_layout(spec.domains.codes, sharing, "var_slope_domain" in described["prior"])
     loc, sd = floats([(each.loc, each.scale) for each in described["coef_prior"].values()]).T
-    collapsed = Collapsed(layout, predictors, y, loc, sd)
+    collapsed = Collapsed(layout, predictors, y, codes, loc, sd)
     priors = list((described["prior"] | described["variance_prior"]).values())
     table = prior_table((prior, 1) for prior in priors)
 

@@ -6,14 +6,13 @@ from typing import Any
 from skmixed._core.prior_conflicts import short_run
 from skmixed._engine import limits
 from skmixed._engine.arrays import Floats
-from skmixed._engine.sampling.chains import Settings, sample
+from skmixed._engine.sampling.chains import Settings
 from skmixed._formula.arguments import check_flag
 from skmixed._models.domains import checks, results
 from skmixed._models.domains.design import learn_domains
-from skmixed._models.domains.engine.chain import DomainChain, starting_point
 from skmixed._models.domains.engine.layout import ParameterLayout, make_layout
-from skmixed._models.domains.engine.patterns import in_canonical_order, summarise
 from skmixed._models.domains.priors import ResolvedDomainPriors, resolve_domain_priors
+from skmixed._models.domains.sampling import DomainSampler
 
 
 class DomainData:
@@ -51,17 +50,14 @@ class DomainData:
         )
 
     @functools.cached_property
-    def _summary(self) -> Any:
-        return summarise(*in_canonical_order(self.rows.predictors, self.rows.y))
+    def _sampler(self) -> DomainSampler:
+        return DomainSampler(self.layout, self.rows)
 
     def draw(self, priors: ResolvedDomainPriors, settings: Settings) -> tuple[Any, ...]:
-        """Return the run, and what `label_draws` makes of it."""
-        chains, layout = [], self.layout
-        for rng in settings.generators():
-            start = priors.into_support(starting_point(layout, rng))
-            chains.append(DomainChain(layout, self._summary, priors.engine, start, rng))
-        run = sample(chains, layout.sections()[-1].stop, settings)
-        return run, *results.label_draws(self.spec, layout, run.draws, self.shrink_domains)
+        """Return the run, what `label_draws` makes of it, and any factors' effects."""
+        run, sites = self._sampler.run(priors, settings)
+        labelled = results.label_draws(self.spec, self.layout, run.draws, self.shrink_domains)
+        return run, *labelled, sites
 
     def short_run(self, priors: ResolvedDomainPriors, settings: Settings) -> Floats:
         """Return the labelled draws against which a conflict is judged."""

@@ -11,6 +11,7 @@ from skmixed._formula.frame import as_table
 from skmixed._models.domains import prediction, results
 from skmixed._models.domains.design import DomainSpec
 from skmixed._models.domains.engine.layout import make_layout
+from skmixed._models.domains.factors import read_sites
 
 
 def draw_parameters(
@@ -46,7 +47,8 @@ def simulate_prior(
     parameters, columns = draw_parameters(spec, described, model.shrink_domains, drawer)
     check_samples(len(as_table(X)), len(spec.outcomes), drawer.count)
     population = results.population(spec, columns, parameters.to_numpy())
-    people = prediction.Persons(spec.design(X, model._context), "marginal")
+    sites = read_sites(spec.factors, X, "marginal")
+    people = prediction.Persons(spec.design(X, model._context), "marginal", sites=sites)
     values = spec.for_user(prediction.sample_outcomes(population, people, drawer.rng))
     observed = spec.read_outcomes(X, y)[:, spec.order]
     return Simulation(parameters, values, observed, [spec.outcomes[j] for j in spec.order])

@@ -13,7 +13,7 @@ from skmixed._formula.messages import listing, warn
 from skmixed._models.domains.design import DomainRows, DomainSpec
 from skmixed._models.domains.engine.chain import DomainPriors
 from skmixed._models.domains.engine.layout import ParameterLayout
-from skmixed._models.domains.results import DomainColumns, variance_labels
+from skmixed._models.domains.results import DomainColumns, has_variance, variance_labels
 from skmixed.priors import CovariancePrior, Flat, HuangWand, InverseGamma, Normal
 from skmixed.priors._assignment import coefficient_moments
 from skmixed.priors._base import BlockScale, Prior, prior_table, resolve_block
@@ -94,11 +94,14 @@ def resolve_domain_priors(
     coef_prior: Any,
 ) -> ResolvedDomainPriors:
     """Check the three prior parameters; `residuals` are those of the separate regressions."""
-    present, n_slope = layout.has_variance(), 2 * layout.n_shrunk
+    present, n_slope = has_variance(spec, layout), 2 * layout.n_shrunk
     labels, information = variance_labels(spec), _information(layout, residuals)
     described: dict[str, Any] = {}
     own: dict[str, list[str]] = {}
     least = 1 / information[-len(layout.domain) :].max()
+    # A level's information is that on r, summed over its persons.
+    sizes = [len(residuals) / each.n_levels for each in spec.factors]
+    information = np.append(information, information[n_slope] * np.array(sizes))
     for name, given, part in [
         ("prior", prior, range(n_slope)),
         ("variance_prior", variance_prior, range(n_slope, len(labels))),

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skmixed._core import tables
-from skmixed._engine.arrays import Floats, Ints
+from skmixed._engine.arrays import Bools, Floats, Ints
 from skmixed._models.domains.arguments import OutcomeGroups
 from skmixed._models.domains.design import EXPOSURE, INTERCEPT, DomainSpec
 from skmixed._models.domains.engine.layout import ParameterLayout
@@ -21,8 +21,8 @@ class DomainColumns:
     ----------
     coefficients : ndarray of shape (P, J)
         Each predictor's coefficient on each outcome.
-    variances : ndarray of shape (1 + D + J,)
-        The person variances; -1 for one that is fixed at zero.
+    variances : ndarray of shape (1 + D + J + factors,)
+        The person variances, then the factors'; -1 for one that is fixed at zero.
     n_coefficients : int
         The columns before the first variance.
     governed : ndarray of shape (columns, 2)
@@ -47,7 +47,13 @@ def variance_labels(spec: DomainSpec) -> list[str]:
         "var_subject",
         *(f"var_subject_domain[{name}]" for name in spec.domains.names),
         *(f"var_residual[{name}]" for name in spec.outcomes),
+        *(f"var_group[{each.name}]" for each in spec.factors),
     ]
+
+
+def has_variance(spec: DomainSpec, layout: ParameterLayout) -> Bools:
+    """Say which of those variances are in the model."""
+    return np.append(layout.has_variance(), np.ones(len(spec.factors), bool))
 
 
 def _coefficient_labels(spec: DomainSpec, k: int, groups: OutcomeGroups | None) -> list[str]:
@@ -83,7 +89,7 @@ def label_draws(
         labels += _coefficient_labels(spec, k, groups)
         count = len(layout.upper) - layout.n_pooled if groups is None else len(own)
         governed += [(column, k) for column in range(first, first + count)]
-    present = layout.has_variance()
+    present = has_variance(spec, layout)
     variances = np.where(present, len(labels) + np.cumsum(present) - 1, -1)
     columns = DomainColumns(
         position, variances[2 * layout.n_shrunk :], len(labels), np.array(governed)
@@ -93,14 +99,27 @@ def label_draws(
     return np.concatenate(parts, axis=-1), labels, columns
 
 
-def population(spec: DomainSpec, columns: DomainColumns, draws: Floats) -> Population:
-    """Arrange labelled draws of shape (draws, parameters) for work on persons."""
+def population(
+    spec: DomainSpec, columns: DomainColumns, draws: Floats, site_effects: Floats | None = None
+) -> Population:
+    """Arrange labelled draws, (draws, parameters), and any effects, (draws, levels), for work."""
     values = draws.T
     variances = np.where(columns.variances[:, None] < 0, 0.0, values[columns.variances])
     first = 1 + len(spec.domains.names)
+    shared, residual, between = np.split(variances, [first, first + len(spec.outcomes)])
     coefficients = np.ascontiguousarray(values[columns.coefficients.T])
+    if site_effects is None:
+        site_effects = np.empty((len(draws), 0))
+    effects = by_factor(spec, np.ascontiguousarray(site_effects.T))
     return Population(
-        spec.domains.codes, coefficients, variances[0], variances[1:first], variances[first:]
+        spec.domains.codes, coefficients, shared[0], shared[1:], residual, tuple(between), effects
+    )
+
+
+def by_factor(spec: DomainSpec, effects: Floats) -> tuple[Floats, ...]:
+    """Split the first axis, of every factor's levels, by factor."""
+    return tuple(
+        np.split(effects, np.cumsum([each.n_levels for each in spec.factors], dtype=int))[:-1]
     )
 
 
@@ -111,12 +130,38 @@ def original_coefficients(spec: DomainSpec, b: Floats) -> tuple[Floats, Floats]:
     return slopes[spec.order], intercepts[spec.order]
 
 
-def slopes_table(spec: DomainSpec, slopes: Floats, separate: pd.DataFrame) -> pd.DataFrame:
-    """Set the pooled slopes, draws by outcomes, beside the separate ones, in original units."""
-    index = pd.Index(spec.outcomes, name="outcome")
-    pooled = tables.draws_table(slopes * spec.slope_units(), index)
-    pooled.insert(0, "domain", [spec.domains.names[code] for code in spec.domains.codes])
-    return pd.concat([pooled, separate.set_axis(index)], axis=1)
+def slopes_table(
+    spec: DomainSpec, columns: DomainColumns, draws: pd.DataFrame, separate: pd.DataFrame
+) -> pd.DataFrame:
+    """Set the pooled slopes beside the separate ones and their deviations, in original units."""
+    index, units = pd.Index(spec.outcomes, name="outcome"), spec.slope_units()
+    slopes = draws.to_numpy()[:, columns.coefficients[EXPOSURE]]
+    pooled = tables.draws_table(slopes * units, index)
+    names = [spec.domains.names[code] for code in spec.domains.codes]
+    pooled.insert(0, "domain", names)
+    above = draws[[f"domain_slope[{name}]" for name in names]].to_numpy()
+    deviations = {"deviation": slopes - above}
+    if "overall_slope" in draws:
+        deviations["domain_deviation"] = above - draws[["overall_slope"]].to_numpy()
+    parts = [pooled, separate.set_axis(index)]
+    for name, values in deviations.items():
+        labels = [name, f"{name}_se", f"{name}_lower", f"{name}_upper"]
+        parts.append(tables.draws_table(values * units, index).set_axis(labels, axis=1))
+    return pd.concat(parts, axis=1)
+
+
+def site_tables(
+    spec: DomainSpec, variances: Floats, effects: Floats
+) -> tuple[dict[str, pd.DataFrame], dict[str, pd.DataFrame]]:
+    """Return the factors' entries of `covariance_` and of `random_effects_`."""
+    covariances, means, term = {}, {}, ["Intercept"]
+    for factor, variance, own in zip(
+        spec.factors, variances, by_factor(spec, effects), strict=True
+    ):
+        covariances[factor.name] = pd.DataFrame(variance, term, term)
+        index = pd.Index(factor.labels, name=factor.name, tupleize_cols=False)
+        means[factor.name] = pd.DataFrame(own, index, term)
+    return covariances, means
 
 
 def effect_names(spec: DomainSpec) -> list[str]:

@@ -25,7 +25,7 @@ class DomainTraining(Training):
 
     def __init__(self, model: Any, X: Any, y: Any) -> None:
         self.data = data = DomainData(model, X, y, dict(check_context(model.context)))
-        none = np.ones((1, data.layout.sections()[-1].stop))
+        none = np.ones((1, data.layout.sections()[-1].stop + len(data.spec.factors)))
         self.labels, self.columns = results.label_draws(
             data.spec, data.layout, none, model.shrink_domains
         )[1:]
@@ -61,9 +61,7 @@ class DomainTraining(Training):
         self, fitted: Any, X: Any, y: Any, by: str | None, weights: Floats
     ) -> Iterator[tuple[Ints, Ints, Floats]]:
         people, outcomes, units, _, jacobian = fitted._scored(X, y, by)
-        draws = fitted.draws_.to_numpy()
-        at = np.arange(len(draws))
-        population = results.population(self.data.spec, self.columns, draws)
+        at, population = fitted._usable_positions(), fitted._population(len(fitted.draws_))
         used, own = np.unique(units, return_inverse=True)
         step = max(VALUES_AT_ONCE // len(at), 1)
         for first in range(0, len(used), step):

@@ -1,5 +1,6 @@
 """What metrics, plots and searches see of a domain model."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ from skmixed._core.tables import draws_array
 from skmixed._engine.arrays import Bools, Floats
 from skmixed._engine.sampling.bridge import Estimate
 from skmixed._formula.arguments import seed_sequence
+from skmixed._formula.formula import parse_formula
 from skmixed._models.domains import prediction
 from skmixed._models.domains import priors as domains_priors
 from skmixed._models.domains.arguments import read_domains
@@ -52,19 +54,42 @@ class DomainView(Reweighted, Posterior):
 
     def fitted_responses(self, X: Any, y: Any) -> list[ScoredResponse]:
         dropped = np.isnan(self.spec.design(X, self.model._context)).any(axis=1)
+        dropped |= ~self.spec.complete(X)
         found = self.scored_responses(X, y)
         return [replace(each, values=np.where(dropped, np.nan, each.values)) for each in found]
 
     def log_evidence(
         self, X: Any, y: Any, weights: Floats | None, rng: np.random.Generator
     ) -> Estimate:
-        people, outcomes = self.model._scored(X, y, None)[:2]
+        people, outcomes, _, _, _, codes = self._training_rows(X, y, None)
         variances = draws_array(self.draws())[..., self.model._columns.n_coefficients :]
-        described = self.model.prior_
-        return log_evidence(self.spec, described, variances, people.predictors, outcomes, rng)
+        rows = people.predictors, outcomes, codes
+        return log_evidence(self.spec, self.model.prior_, variances, *rows, rng)
+
+    def _training_rows(self, X: Any, y: Any, by: Any) -> tuple[Any, ...]:
+        """Return `_scored` for the rows that the fit used, and their levels of each factor."""
+        people, outcomes, units, index, jacobian = self.model._scored(X, y, by, as_fitted=True)
+        codes = np.empty((len(people), 0), np.int64) if people.sites is None else people.sites.known
+        return people, outcomes, units, index, jacobian, codes
 
     def training(self, X: Any, y: Any, weights: Floats | None) -> DomainTraining:
         return DomainTraining(self.model, X, y)
+
+    def effect_bounds(self, factor: str, tail: float) -> Floats | None:
+        names = [each.name for each in self.spec.factors]
+        if factor not in names:
+            return None
+        draws = self.model._population(len(self.draws())).site_effects[names.index(factor)]
+        return np.quantile(draws, [tail, 1 - tail], axis=1)[..., None]
+
+    def factor_priors(self) -> dict[tuple[str, ...], Any]:
+        # A single variance_prior also acts on the persons, whom every fold holds out.
+        given, formula = self.model.variance_prior, self.model.formula
+        keyed = given if isinstance(given, Mapping) else {}
+        return {
+            term.columns: keyed.get(f"var_group[{':'.join(term.columns)}]", keyed.get("var_group"))
+            for term in parse_formula("." if formula is None else formula).random
+        }
 
     def has_groups(self) -> bool:
         return False
@@ -82,15 +107,17 @@ class DomainView(Reweighted, Posterior):
         return list(map(ScoredResponse, self.model.outcomes_, self.model._observed(X, y).T))
 
     def pointwise_log_likelihood(self, X: Any, y: Any, by: Any) -> tuple[Floats, pd.Index]:
-        people, outcomes, units, index, jacobian = self.model._scored(X, y, by)
+        people, outcomes, units, index, jacobian, _ = self._training_rows(X, y, by)
         used, units = np.unique(units, return_inverse=True)
+        if people.sites is not None:
+            people = replace(people, sites=people.sites.integrated_within(units))
         population = self.model._population(self._pointwise_draws())
         values = prediction.unit_log_likelihoods(population, people, outcomes, units, len(used))
         values += jacobian[used, None]
         return values.T.reshape(self.n_chains(), -1, len(used)), index[used]
 
     def replicates(self, X: Any, random_state: Any) -> Floats:
-        people = self.model._persons(X, "marginal", None)
+        people = self.model._persons(X, "conditional", None)
         most = _MAX_POINTWISE_VALUES // (len(people) * len(self.model.outcomes_))
         rng = np.random.default_rng(seed_sequence(random_state))
         values = prediction.sample_outcomes(self.model._population(max(most, 100)), people, rng)
@@ -98,6 +125,8 @@ class DomainView(Reweighted, Posterior):
         return values.reshape(self.n_chains(), -1, *values.shape[1:])
 
     def _pointwise_draws(self) -> int:
+        if self.spec.factors:
+            return len(self.draws())  # All those at which the sites' effects were kept.
         return max(_MAX_POINTWISE_VALUES // self.model.n_obs_, _MIN_POINTWISE_DRAWS)
 
     def log_prior_parts(self, X: Any, y: Any) -> dict[str, Floats]:

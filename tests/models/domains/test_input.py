@@ -157,7 +157,7 @@ def test_a_reversed_outcome_gets_a_warning_with_the_right_flip(flip, message):
         ({"exposure": ["dose", "age"]}, "one column"),
         ({"flip": ["g"]}, "flip names 'g'"),
         ({"formula": "a ~ age"}, "only covariates"),
-        ({"formula": "age + (1 | site)"}, "only covariates"),
+        ({"formula": "age + (age | site)"}, "random intercepts only"),
         ({"formula": "0 + age"}, "intercept"),
         ({"formula": "age + I(a^2)"}, "outcome 'a' as a covariate"),
         ({"formula": "age + I(2 * dose - age)"}, "'dose' is a linear combination"),

@@ -6,5 +6,5 @@ Person i has outcomes j = 1..J, each in one domain d(j) of D, and P predictors F
 
 so a person's outcomes have covariance V = vr 11' + G diag(vu) G' + diag(ve), where G is the J x D
 membership matrix. The "person variances" are always ordered (vr, vu_1..vu_D, ve_1..ve_J).
-The sampler integrates r and u out.
+The sampler integrates r and u out. Random intercepts, such as sites', add to r: see `sites`.
 """

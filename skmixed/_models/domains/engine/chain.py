@@ -143,6 +143,10 @@ class DomainChain:
         sound = _advance(
             self.layout, self.data, self.priors, self.state, self.space, out, thin, self.rng
         )
+        self.check(sound)
+
+    def check(self, sound: bool) -> None:
+        """Raise what a user's prior raised, or an error if a kernel met a singular matrix."""
         self.priors.table.check()
         if not sound or np.isnan(self.state).any():
             raise ValueError(

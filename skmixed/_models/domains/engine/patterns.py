@@ -36,12 +36,20 @@ class Patterns(NamedTuple):
     n_passes: int  # parameter updates after each drawing of the cells
 
 
-def summarise(predictors: Floats, y: Floats, split_on: Bools | None = None) -> Patterns:
-    """Reduce the data. Outcomes in `split_on` define the patterns; other cells are drawn."""
-    missing = np.isnan(y)
+def arrange(missing: Bools, split_on: Bools | None) -> tuple[Bools, Ints, Ints, Ints]:
+    """Return the split, an example of each pattern, each row's pattern, and the rows to keep."""
     if split_on is None:
         split_on = _cheapest_split(missing)
     examples, pattern = _distinct_rows(missing & split_on)
+    n_drawn = (missing & ~split_on).sum(axis=1)
+    rows = np.flatnonzero(n_drawn)
+    return split_on, examples, pattern, rows[np.lexsort((n_drawn[rows], pattern[rows]))]
+
+
+def summarise(predictors: Floats, y: Floats, split_on: Bools | None = None) -> Patterns:
+    """Reduce the data. Outcomes in `split_on` define the patterns; other cells are drawn."""
+    missing = np.isnan(y)
+    split_on, examples, pattern, rows = arrange(missing, split_on)
     z = np.hstack([predictors, y])
     z[:, predictors.shape[1] :][missing] = 0.0
     products = np.empty((len(examples), z.shape[1], z.shape[1]))
@@ -51,9 +59,7 @@ def summarise(predictors: Floats, y: Floats, split_on: Bools | None = None) -> P
 
     drawn = missing & ~split_on
     n_drawn = drawn.sum(axis=1)
-    rows = np.flatnonzero(n_drawn)
     kind = (pattern * y.shape[1] + n_drawn)[rows]
-    rows, kind = rows[np.argsort(kind, kind="stable")], np.sort(kind)
     starts = np.flatnonzero((np.arange(len(rows)) - np.searchsorted(kind, kind)) % _BLOCK_ROWS == 0)
     first_row = np.append(starts, len(rows))
     return Patterns(
@@ -69,12 +75,11 @@ def summarise(predictors: Floats, y: Floats, split_on: Bools | None = None) -> P
     )
 
 
-def in_canonical_order(predictors: Floats, y: Floats) -> tuple[Floats, Floats]:
-    """Sort the rows by their values, so that shuffling them does not change the draws."""
+def canonical_order(predictors: Floats, y: Floats) -> Ints:
+    """Order the rows by their values, so that shuffling them does not change the draws."""
     weights = np.cos(np.arange(predictors.shape[1] + y.shape[1]))
     keys = predictors @ weights[y.shape[1] :] + np.nan_to_num(y, nan=np.pi) @ weights[: y.shape[1]]
-    order = np.argsort(keys)
-    return predictors[order], y[order]
+    return np.argsort(keys)
 
 
 def _distinct_rows(flags: Bools) -> tuple[Ints, Ints]:

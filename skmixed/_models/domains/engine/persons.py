@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skmixed._engine.arrays import VALUES_IN_CACHE, Floats, Ints
+from skmixed._models.domains.engine.levels import Evidence
 
 
 class Population(NamedTuple):
@@ -20,6 +21,8 @@ class Population(NamedTuple):
     subject: Floats  # (draws,)
     subject_domain: Floats  # (D, draws)
     residual: Floats  # (J, draws)
+    site_variances: tuple[Floats, ...] = ()  # (draws,) for each factor
+    site_effects: tuple[Floats, ...] = ()  # (levels, draws) for each factor
 
     def batches(self, n_persons: int) -> Iterator[slice]:
         """Divide the persons so that memory stays bounded."""
@@ -90,6 +93,24 @@ def infer(population: Population, evidence: PersonSums) -> Effects:
     variance = 1 / (1 / population.subject + (damping * evidence.totals).sum(axis=0))
     mean = variance * (damping * evidence.sums).sum(axis=0)
     return Effects(mean, variance, damping, spread * evidence.sums, spread)
+
+
+def with_offset(
+    population: Population, effects: Effects, mean: Floats, variance: Floats
+) -> Effects:
+    """Return the distribution of r + o in place of r's, for an offset o of this distribution."""
+    kept = effects.variance / population.subject
+    return effects._replace(
+        mean=effects.mean + kept * mean, variance=effects.variance + kept**2 * variance
+    )
+
+
+def of_offset(population: Population, evidence: PersonSums) -> Evidence:
+    """Return what each person says about an offset to all of their outcomes."""
+    damping = 1 / (1 + population.subject_domain[:, None] * evidence.totals)
+    total = (damping * evidence.totals).sum(axis=0)
+    kept = 1 / (1 + population.subject * total)
+    return Evidence(kept * total, kept * (damping * evidence.sums).sum(axis=0))
 
 
 def log_density(population: Population, evidence: PersonSums) -> Floats:
