@@ -1,6 +1,6 @@
 """Statistics of the data beside those of data simulated from the model."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,12 @@ from skmixed._core.protocols import Predictive
 from skmixed._engine.arrays import Bools, Floats
 from skmixed._formula.arguments import check_count, seed_sequence, tail_probability
 from skmixed._formula.units import read_levels
+from skmixed.diagnostics._across_outcomes import (
+    CORRELATIONS,
+    domain_correlations,
+    is_across_outcomes,
+    with_verdicts,
+)
 from skmixed.metrics._fitted import fitted_view, model_data
 
 _SAMPLED_PER_CALL = 10_000_000
@@ -91,6 +97,15 @@ class Replication:
             record(batch)
         return {key: (values[0], np.array(values[1:])) for key, values in found.items()}
 
+    def correlations(self, n_samples: int, random_state: Any, level: float) -> pd.DataFrame:
+        """Return the check of each outcome's correlation with each domain."""
+        batches = self.batches(n_samples, random_state)
+        index, own, values = domain_correlations(
+            self.view, self.X, self.observed, self.usable, batches
+        )
+        table = _table(zip(values[0], values[1:].T, strict=True), index, level)
+        return with_verdicts(table, own, values, level)
+
     def _units(self, by: str | None) -> Any:
         """Return each row's level of `by`, or -1 where it has none."""
         if by is None:
@@ -116,7 +131,7 @@ def _read_statistics(given: Any, is_count: bool) -> dict[str, Callable[[Floats],
     if not functions or not all(map(callable, functions.values())):
         raise ValueError(
             f"statistic must be one of {list(STATISTICS)}, a function of the responses, or a list "
-            f"or dict of these; got {list(given.values())!r}."
+            f"or dict of these; or {CORRELATIONS!r} alone; got {list(given.values())!r}."
         )
     return functions  # type: ignore[return-value]
 
@@ -132,6 +147,15 @@ def tail_share(observed: float, replicated: Floats) -> float:
     """Return the share of replicates above the observed value, counting ties as half."""
     tied = np.isclose(replicated, observed, rtol=1e-12, atol=0)
     return float(np.mean(np.where(tied, 0.5, replicated > observed)))
+
+
+def _table(found: Iterable[tuple[float, Floats]], index: pd.Index, level: float) -> pd.DataFrame:
+    tail = tail_probability(level)
+    rows = [
+        [value, others.mean(), *np.quantile(others, [tail, 1 - tail]), tail_share(value, others)]
+        for value, others in found
+    ]
+    return pd.DataFrame(rows, index, ["observed", "replicated", "lower", "upper", "p_value"])
 
 
 def predictive_check(
@@ -161,7 +185,8 @@ def predictive_check(
     statistic : str, callable, or list or dict of them, optional
         "mean", "median", "sd", "skewness", "min", "max", "zeros" (their share), or a function from
         the array of responses to a number. By default the mean, sd, skewness and maximum, and the
-        minimum or, for counts, the zeros.
+        minimum or, for counts, the zeros. For the domain model, "correlations" takes each outcome's
+        mean residual correlation with the other outcomes of each domain, after `flip`.
     by : str, optional
         A column. The statistic is then taken over its levels' mean responses.
     effects : {"conditional", "marginal", "zero"}, default="conditional"
@@ -179,21 +204,16 @@ def predictive_check(
         One row for each statistic, within each outcome if there are several: the `observed` value;
         the mean of the `replicated` ones and their interval `lower` to `upper`; and `p_value`, the
         share of them above the observed, ties counting half. Near 0 or 1 it shows a misfit.
+        "correlations" gives a row for each outcome and domain, and three more columns: whether the
+        domain is the outcome's `own`; `flagged`, a misfit at `level` that allows for the number of
+        rows; and `misplaced`, where the outcome is flagged as too close to another domain, and is
+        closer to that than to any other.
     """
-    tail = tail_probability(level)
+    tail_probability(level)
     source = Replication(model, X, y, effects, "predictive_check")
+    if is_across_outcomes(statistic, by):
+        return source.correlations(n_samples, random_state, level)
     found = source.statistics(statistic, by, n_samples, random_state, source.each_outcome)
-    table = pd.DataFrame(
-        [
-            [
-                value,
-                others.mean(),
-                *np.quantile(others, [tail, 1 - tail]),
-                tail_share(value, others),
-            ]
-            for value, others in found.values()
-        ],
-        pd.MultiIndex.from_tuples(found, names=["outcome", "statistic"]),
-        ["observed", "replicated", "lower", "upper", "p_value"],
-    )
+    index = pd.MultiIndex.from_tuples(found, names=["outcome", "statistic"])
+    table = _table(found.values(), index, level)
     return table if len(source.outcomes) > 1 else table.droplevel("outcome")

@@ -9,9 +9,11 @@ from skmixed._core.base import Estimator
 from skmixed._core.protocols import view_of
 from skmixed._engine.arrays import Floats
 from skmixed._formula.arguments import check_option, seed_sequence
+from skmixed.diagnostics._across_outcomes import is_across_outcomes
 from skmixed.diagnostics._predictive import Replication, tail_share
 from skmixed.metrics._fitted import fitted_model, model_data
 from skmixed.plots import _style as style
+from skmixed.plots._domains import draw_correlations
 
 _DEFAULT_PANELS = 12
 _BINS = 30
@@ -33,14 +35,15 @@ def plot_predictive_check(
     """Draw the observed responses against data that the model simulates.
 
     Without a statistic, each outcome's histogram is set in the band that holds 95% of the simulated
-    ones. With one, its observed value is marked among the simulated values.
+    ones. With one, its observed value is marked among the simulated values. With
+    "correlations", each domain's panel has every outcome's correlation with it.
 
     Parameters
     ----------
     model, X, y, statistic, by, effects, random_state
         As in `skmixed.diagnostics.predictive_check`. `by` needs a statistic.
     outcomes : str or list of str, optional
-        The outcomes to draw; by default the first 12.
+        The outcomes to draw; by default the first 12, or all for "correlations".
     n_samples : int, default=500
         The number of simulated data sets.
     ax : matplotlib Axes or array of them, optional
@@ -49,11 +52,13 @@ def plot_predictive_check(
     Returns
     -------
     matplotlib Axes or ndarray of them
-        A panel for each outcome and statistic.
+        A panel for each outcome and statistic, or for each domain.
     """
     if by is not None and statistic is None:
         raise ValueError("by says what a statistic is taken over: pass one, as statistic='sd'.")
     source = Replication(model, X, y, effects, "plot_predictive_check")
+    if is_across_outcomes(statistic, by):
+        return draw_correlations(source.correlations(n_samples, random_state, 0.95), outcomes, ax)
     seen = [name for j, name in enumerate(source.outcomes) if source.usable[:, j].any()]
     names = style.chosen("outcomes", seen[:_DEFAULT_PANELS] if outcomes is None else outcomes, seen)
     chosen = [source.outcomes.index(name) for name in names]

@@ -1,8 +1,9 @@
-"""The domain model's forest plot."""
+"""The domain model's forest plot, and its check of the correlations."""
 
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from skmixed._core.tables import draws_table
 from skmixed._models.domains.design import EXPOSURE
@@ -71,3 +72,42 @@ def plot_domain_slopes(model: Any, ax: Any = None) -> Any:
     style.label(ax, x=f"sds of the outcome per sd of {spec.predictors[EXPOSURE]}", width=50)
     style.legend(ax, handles, [each.get_label() for each in handles], own=own)
     return ax
+
+
+def draw_correlations(table: pd.DataFrame, outcomes: Any, ax: Any) -> Any:
+    """Draw `predictive_check`'s table of correlations, with a panel for each domain."""
+    table = table.reset_index()
+    names = style.chosen("outcomes", outcomes, list(table["outcome"].unique()))
+    table = table[table["outcome"].isin(names)]
+    table = table.assign(row=table["outcome"].map(names.index))
+    # A domain's first outcome may have no row for it, so its own rows set the order.
+    domains = list(dict.fromkeys([*table.loc[table["own"], "domain"], *table["domain"]]))
+    columns = style.n_columns(len(domains), 6)
+    margin = 0.085 * min(max(map(len, names)), 36)
+    height = 0.9 + style.rows_height(names, 0.2)
+    drawn = style.panels(ax, len(domains), columns, 1.8 + margin / columns, height)
+    ends = table[["observed", "lower", "upper"]].to_numpy()
+    span = np.array([min(ends.min(), 0), ends.max()]) + np.array([-0.06, 0.06])
+    marks = {
+        "observed": {"marker": "o", "color": style.BLUE, "ms": 4},
+        "flagged": {"marker": "s", "color": style.VERMILION, "mfc": "white", "ms": 5},
+        "misplaced: belongs here": {"marker": "D", "color": style.VERMILION, "ms": 6},
+    }
+    for i, (domain, panel) in enumerate(zip(domains, drawn, strict=True)):
+        part = table[[each == domain for each in table["domain"]]]
+        for row in part.loc[part["own"], "row"]:
+            panel.axhspan(row - 0.5, row + 0.5, color="0.93", linewidth=0, zorder=0)
+        style.reference_line(panel, x=0)
+        panel.hlines(part["row"], part["lower"], part["upper"], color=style.PALE, linewidth=5)
+        kind = part["flagged"].astype(int) + part["misplaced"]
+        for k, (label, mark) in enumerate(marks.items()):
+            chosen = part[kind == k]
+            panel.plot(chosen["observed"], chosen["row"], linestyle="", label=label, **mark)
+        style.label_rows(panel, names)
+        panel.tick_params(labelleft=i % columns == 0)
+        panel.set_xlim(span)
+        style.label(panel, x="correlation", title=f"with {domain}", width=20)
+    keys = [style.key(linestyle="", **mark) for mark in marks.values()]
+    keys += [style.key(color=style.PALE, linewidth=5), style.key(color="0.93", linewidth=10)]
+    style.legend(drawn, keys, [*marks, "95% of simulated", "own domain"], own=ax is None)
+    return style.returned(drawn)
