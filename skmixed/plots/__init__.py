@@ -10,6 +10,7 @@ from skmixed.plots._estimates import plot_prior_estimates
 from skmixed.plots._measurement_error import plot_curve, plot_latent_density
 from skmixed.plots._posterior import plot_prior_posterior, plot_trace
 from skmixed.plots._scale import plot_prior_scale
+from skmixed.plots._shrinkage import plot_shrinkage
 
 __all__ = [
     "plot_comparison",
@@ -25,5 +26,6 @@ __all__ = [
     "plot_prior_posterior",
     "plot_prior_scale",
     "plot_residuals",
+    "plot_shrinkage",
     "plot_trace",
 ]
