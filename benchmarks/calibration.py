@@ -144,7 +144,7 @@ def coef_ranks(name, family, n_rows, n_slopes, *, seed):
         coef_prior={"Intercept": priors.Normal(0, COEF_SD), "slopes": prior},
         dispersion_prior=DISPERSION if is_linear else None,
         n_chains=1,
-        n_draws=198,
+        n_draws=297,
         n_warmup=120,
         random_state=seed,
     ).fit(pd.DataFrame(X).add_prefix("x").assign(g=g, y=y))
@@ -153,7 +153,7 @@ def coef_ranks(name, family, n_rows, n_slopes, *, seed):
     if level is not None:
         draws = np.column_stack([draws, np.exp(model._fit.parameters.scales[:, 0])])
         truth.append(level[0])
-    return (draws[::2] < truth).sum(axis=0)
+    return (draws[::3] < truth).sum(axis=0)
 
 
 def main():

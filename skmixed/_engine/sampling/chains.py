@@ -93,12 +93,13 @@ def sample(
     min_thin: int = 1,
     max_thin: int = 50,
     may_restart: bool = False,
+    slack: Floats | float = 1.0,
 ) -> Run:
     """Warm the chains up, then draw from them.
 
     Warm-up runs in rounds until the chains agree. After each, `adapt` gets that round's draws from
     all chains and may retune the transitions; the last round's autocorrelation sets the thinning.
-    Nothing adapts afterwards.
+    Nothing adapts afterwards. With `slack`, each value may be so many times more correlated.
 
     A slow, rarely visited tail can escape warm-up. With `may_restart`, a run that proves far more
     correlated than predicted is counted as warm-up too, and drawing starts again from `first` = 0
@@ -106,11 +107,11 @@ def sample(
     """
     settings.check_storage(n_values)
     with _Runner(chains, n_values, settings) as runner:
-        n_warmup, thin = _warm_up(runner, settings.n_warmup, adapt, min_thin, max_thin)
+        n_warmup, thin = _warm_up(runner, settings.n_warmup, adapt, min_thin, max_thin, slack)
         draws = runner.run(settings.n_draws, thin, keep=True)
         may_restart &= settings.n_warmup is None and settings.n_draws >= _REVEALING_DRAWS
         for _ in range(_MAX_RESTARTS * may_restart):
-            tau = _autocorrelation_time(mixing(draws, folded=False).ess, draws)
+            tau = _autocorrelation_time(slack * mixing(draws, folded=False).ess, draws)
             if tau < _BADLY_WRONG or 2 * thin > max_thin:
                 break
             n_warmup += thin * settings.n_draws
@@ -131,6 +132,7 @@ def _warm_up(
     adapt: Callable[[Floats], None] | None,
     min_thin: int,
     max_thin: int,
+    slack: Floats | float,
 ) -> tuple[int, int]:
     """Return the transitions spent in warm-up, and how many should make one draw."""
     spent, thin, tau, longest = 0, min_thin, 1.0, 0
@@ -143,7 +145,7 @@ def _warm_up(
         if spent != budget and (budget is not None or index + 1 < len(_FIRST_ROUNDS)):
             continue
         r_hat, ess = mixing(trace, folded=False)
-        tau = thin * _autocorrelation_time(ess, trace)
+        tau = thin * _autocorrelation_time(slack * ess, trace)
         agree = np.nanmax(r_hat, initial=1.0) < _SETTLED_R_HAT
         longest += thin == max_thin
         if (agree and rows * thin / tau >= _SETTLED_ESS) or longest == 2:

@@ -29,6 +29,8 @@ _NEARLY_SINGULAR = 0.1
 # Many levels pin x down, and their effects' conditional means then barely move between draws. They
 # cost more than the moves do, so they are taken at stored draws and at one in this many others.
 _SPARSE_MEANS = 8
+# Sweeps with scales are dear, so their draws are thinned less, and least for the scales' sake.
+_SLACKS = 1.5, 3.0
 
 
 @dataclass(frozen=True)
@@ -117,6 +119,7 @@ def run_chains(
         min_thin=int(np.clip(_FREE_WORK / cost, fewest, 3)),
         max_thin=int(np.clip(_MAX_WORK / cost, 16, 512)),
         may_restart=True,
+        slack=1.0 if is_plain else np.repeat(_SLACKS, [coefs.stop, n_scales]),
     )
 
     values = run.draws.reshape(-1, n_values)
