@@ -60,7 +60,10 @@ def _pointwise(data: HeldOutData, folds: list[FoldScore]) -> pd.Series:
 
 
 def fill_failures(folds: list[Fold], scores: Scores, error_score: float) -> list[Any]:
-    """Give each failed fold the `error_score`, in place, and warn. Return who failed."""
+    """Give each failed fold the `error_score`, in place, and warn.
+
+    Return who failed where another did not. A fold that fails for all favours none.
+    """
     failed = [(name, k) for name in scores for k, f in enumerate(scores[name]) if f.error]
     if not failed:
         return []
@@ -69,6 +72,10 @@ def fill_failures(folds: list[Fold], scores: Scores, error_score: float) -> list
     first = f"The first, in {folds[k].place} under {name!r}: {scores[name][k].error}"
     if len(failed) == total or (len(names) == len(scores) and not np.isfinite(error_score)):
         raise ValueError(f"Every candidate failed in some fold, so none can be ranked. {first}")
+    done = [f.density.sum() for each in scores.values() for f in each if f.error is None]
+    advice = " That beats real scores, so it favours failure: use NaN." * bool(
+        error_score > min(done)
+    )
     for name, k in failed:
         fold = folds[k]
         # The fold's score is shared between the units that the other candidates scored.
@@ -79,7 +86,8 @@ def fill_failures(folds: list[Fold], scores: Scores, error_score: float) -> list
         scores[name][k] = replace(scores[name][k], units=units, density=density, rows=rows)
     warn(
         f"{len(failed)} of {total} fits failed, under {listing(names)}, and each scored "
-        f"error_score={error_score}. {first}",
+        f"error_score={error_score}.{advice} {first}",
         FitFailedWarning,
     )
-    return names
+    spared = {k for each in scores.values() for k, f in enumerate(each) if f.error is None}
+    return list(dict.fromkeys(name for name, k in failed if k in spared))

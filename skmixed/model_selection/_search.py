@@ -237,7 +237,8 @@ class PriorSearchCV(BestModel):
         raises: bool,
     ) -> list[tuple[Any, list[_parallel.Notice]]]:
         """Refit the best candidate and estimate under the rest. Return each fit's warnings."""
-        found = {name: each for name, each in known.items() if name not in self._failed}
+        left_out = set(self._failed) - {self.best_name_}
+        found = {name: each for name, each in known.items() if name not in left_out}
         if self.refit:
             self.best_estimator_ = candidates.seeded(models[self.best_name_], seed)
             with _parallel.recorded_warnings() as notices:
@@ -245,7 +246,7 @@ class PriorSearchCV(BestModel):
                 found[self.best_name_] = _estimates.estimates_of(best), notices
             is_split = data.y is None and bool(transformers(self.best_estimator_))
             self._withheld = view_of(best).response_columns(data.X) if is_split else []
-        others = {name: models[name] for name in models if name not in (*found, *self._failed)}
+        others = {name: models[name] for name in models if name not in (*found, *left_out)}
         found |= _estimates.estimate_all(others, data, seed, n_jobs=self.n_jobs, raises=raises)
         names = [name for name in self.comparison_.index if name in found]
         self._posteriors = _estimates.stacked({name: found[name][0] for name in names})

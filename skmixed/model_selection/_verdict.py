@@ -40,16 +40,18 @@ class Findings:
         """Return the verdict, as one paragraph."""
         best, table = self.table.index[0], self.table
         if len(table) == 1:
-            only = f"{best!r} is the only {self.noun}, so there is nothing to compare."
+            only = f"{_quoted(best)} is the only {self.noun}, so there is nothing to compare."
             return " ".join([only, *self._cautions(table)])
         scored = table[[name == best or name not in self.failed for name in table.index]]
         tied, worse = scored[~scored["trails"]], scored[scored["trails"]]
         held = "held-out rows of " * self.holds_rows + unit_counts(self.units)
+        share = table["reused"].mean() if "reused" in table else 0.0
+        reuse = f"; importance weights stood in for {share:.0%} of the fits" * bool(share >= 0.005)
         sentences = [
             f"{len(table)} {self.noun}s were compared by cross-validated log predictive density "
-            f"({self.n_splits} folds over {held}). {best!r} scored best.",
-            *self._standings(tied, worse),
-            *self._refit(tied),
+            f"({self.n_splits} folds over {held}{reuse}). {_quoted(best)} scored best.",
+            *(self._standings(tied, worse) if len(scored) > 1 else []),
+            *self._refit(tied, worse),
             *self._movements(tied.index),
             *self._cautions(tied),
         ]
@@ -62,14 +64,14 @@ class Findings:
             sentences.append(f"None was clearly worse ({rule}).")
         elif len(worse) <= _MOST_NAMED:
             each = [
-                f"{name!r}, {_gap(gap, se)}"
+                f"{_quoted(name)}, {_gap(gap, se)}"
                 for name, gap, se in zip(worse.index, gaps, worse["se_diff"], strict=True)
             ]
             sentences.append(f"Clearly worse ({rule}): {'; '.join(each)}.")
         else:
             sentences.append(
-                f"{len(worse)} were clearly worse ({rule}), from {worse.index[0]!r}, "
-                f"{_gap(gaps[0])}, to {worse.index[-1]!r}, {_gap(gaps[-1])}."
+                f"{len(worse)} were clearly worse ({rule}), from {_quoted(worse.index[0])}, "
+                f"{_gap(gaps[0])}, to {_quoted(worse.index[-1])}, {_gap(gaps[-1])}."
             )
         if len(tied) > 1:
             others, (gap, se) = tied.index[1:], tied[["elpd_diff", "se_diff"]].iloc[-1]
@@ -82,11 +84,13 @@ class Findings:
             sentences.append(f"It cannot be told apart from {who} ({reach}), so {len(tied)} tie.")
         return sentences
 
-    def _refit(self, tied: pd.DataFrame) -> list[str]:
+    def _refit(self, tied: pd.DataFrame, worse: pd.DataFrame) -> list[str]:
         if not self.refit:
             return []
-        why = "only because its score was highest" if len(tied) > 1 else "as the clear winner"
-        return [f"{tied.index[0]!r} was refitted to all rows, {why}."]
+        why = "only because its score was highest"
+        if len(tied) == 1:
+            why = "as the clear winner" if len(worse) else "since the others failed"
+        return [f"{_quoted(tied.index[0])} was refitted to all rows, {why}."]
 
     def _movements(self, tied: pd.Index) -> list[str]:
         if self.estimates is None or len(tied) < 2:
@@ -202,8 +206,14 @@ def _span(least: float, most: float) -> str:
     return " to ".join(f"{float(f'{each:.{digits}g}'):.12g}" for each in (least, most))
 
 
+def _quoted(name: Any) -> str:
+    """Quote a name once: that of a listed formula is a `repr`, and has its quotes."""
+    text = str(name)
+    return text if len(text) > 1 and text[0] == text[-1] == "'" else repr(name)
+
+
 def _names(names: Any, most: int = _MOST_NAMED, quote: bool = True) -> str:
-    shown = [repr(name) if quote else str(name) for name in list(names)[:most]]
+    shown = [_quoted(name) if quote else str(name) for name in list(names)[:most]]
     return _joined(shown + [f"{len(names) - most} more"] * (len(names) > most))
 
 

@@ -46,5 +46,6 @@ def gap_axis(ax: Any, which: str, lowest: float, kind: str = "prior") -> None:
         getattr(ax, f"set_{which}ticks")(
             ticks, [f"{t:g}".replace("-", "\N{MINUS SIGN}") for t in ticks]
         )
+        getattr(ax, f"set_{which}ticks")([], minor=True)
         label += f"\n(logarithmic beyond {SMALL_LEAD:g})"
     getattr(ax, f"set_{which}label")(label)

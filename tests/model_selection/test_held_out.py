@@ -88,9 +88,20 @@ def test_a_failure_takes_the_error_score(error_score):
         table = search.fit(DATA).comparison_
     assert table["trails"].to_dict() == {"good": False, "bad": True}
     assert_allclose(table.loc["bad", "elpd"], 2 * error_score)
-    assert "Fitting failed in some fold for 'bad'" in search.verdict()
+    assert "since the others failed. Fitting failed in some fold for 'bad'" in search.verdict()
     with pytest.raises(ValueError, match=r"Every candidate failed.*eta must be"):
         search.set_params(priors=[LKJ(-1)]).fit(DATA)
+
+
+def test_a_fold_that_fails_for_all_favours_none():
+    data = DATA.assign(lab=np.where(DATA.Subject == 309, "rare", np.where(DATA.Days % 2, "a", "b")))
+    formulas = ["Reaction ~ lab", "Reaction ~ lab + Days"]
+    search = PriorSearchCV(PLAIN, formulas, param="formula", cv=3, error_score=0, refit=False)
+    with pytest.warns(FitFailedWarning, match=r"2 of 6 fits failed.*favours failure"):
+        search.fit(data)
+    assert ". 'Reaction ~ lab + Days' scored best." in search.verdict()
+    assert "failed" not in search.verdict()
+    assert len(search.estimates_.index.unique("prior")) == 2
 
 
 @pytest.mark.parametrize(
