@@ -7,7 +7,7 @@ import numpy as np
 
 from skmixed._core.prior_constants import log_constant, reciprocal
 from skmixed._core.proper import check_proper
-from skmixed._engine.arrays import Floats, floats, ints
+from skmixed._engine.arrays import Floats, ints
 from skmixed._engine.columns import cholesky_of_root
 from skmixed._engine.sampling.bridge import LOG_ROOT_TAU, Estimate
 from skmixed._engine.sampling.normalise import log_integral, log_integral_of_coefficients
@@ -72,7 +72,11 @@ def _problem(spec: DesignSpec, rows: EncodedRows) -> Problem:
         for f, Z, codes, source in zip(spec.factors, rows.Z, rows.codes, rows.sources, strict=True)
     )
     return Problem(
-        *map(floats, (rows.y, rows.X, rows.offset, rows.weight, rows.size)),
+        y=rows.y,
+        X=rows.X,
+        offset=rows.offset,
+        weight=rows.weight,
+        size=rows.size,
         factors=factors,
         starts=ints(np.searchsorted(rows.outcome, np.arange(len(spec.parts) + 1))),
         coef_starts=ints(np.cumsum([0, *(len(part.fixed.names) for part in spec.parts)])),

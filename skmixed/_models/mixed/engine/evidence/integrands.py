@@ -129,8 +129,8 @@ class Lattice(Gaussian):
         solver.backward(vector)
         eta = solver.expand(solver.apply_root(vector), self.problem.offset)
         v, coef = vector[first : self.n_effects], vector[self.n_effects :]
-        total = self.likelihood.constant(phi) - 0.5 * v @ v - self.n_effects * LOG_ROOT_TAU
-        total += coef @ (prior.linear - 0.5 * prior.precision @ coef) - 0.5 * prior.constant
+        total = self.likelihood.constant(phi) - 0.5 * float(v @ v) - self.n_effects * LOG_ROOT_TAU
+        total += float(coef @ (prior.linear - 0.5 * prior.precision @ coef)) - 0.5 * prior.constant
         if not s.k:
             return total + self.likelihood.terms(eta, phi)[0], coef
 
