@@ -18,6 +18,7 @@ nav:
       - Which prior should I use?: search.md
       - Prediction: prediction.md
       - Checking a model: checking.md
+      - Comparing models: comparing.md
       - Saving models: saving.md
   - Reference:
       - Validation: validation.md
