@@ -10,6 +10,7 @@ from scipy import special
 
 from skmixed._core import prior_conflicts as conflicts
 from skmixed._core.prior_conflicts import PlausibleRange
+from skmixed._formula.messages import warn
 from skmixed._models.measurement_error.design.spec import CHEAP, GOLD, SplineSpec
 from skmixed._models.measurement_error.engine.model import Measures, SplineDraws
 from skmixed._models.measurement_error.naive import latent_design, paired, regress
@@ -82,6 +83,8 @@ def _describe(
         label, prior = f"mean(me({golds[q]})) of a component", described["mean_prior"][golds[q]]
         data |= _regression(spec, measures, q, label, is_normal)
         if isinstance(prior, Normal):
+            if not is_normal:
+                _warn_if_outside(prior, golds[q], *draws.edges[0, q, [0, -1]])
             mean = conflicts.coefficient(label, prior, draws.means[heaviest][:, q])
             parameters.append(replace(mean, argument="mean_prior"))
 
@@ -94,6 +97,16 @@ def _describe(
     labels = [*sds, *map(str, combinations(golds, 2))]
     parameters += conflicts.covariance(labels, "prior", described["prior"], largest)[: len(sds)]
     return parameters, data
+
+
+def _warn_if_outside(prior: Normal, gold: str, low: float, high: float) -> None:
+    """Catch a prior in the wrong units, which moves no estimate but keeps components empty."""
+    if not 2 * low < prior.loc < 2 * high:
+        warn(
+            f"mean_prior, {prior!r}, is centred far from every person's {gold!r}, so the mixture "
+            "can hardly use its components. Priors are on the standardised scale, where the "
+            f"persons lie between {low:.2g} and {high:.2g}. Restate it, or leave it as None."
+        )
 
 
 def _regression(

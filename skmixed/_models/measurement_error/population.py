@@ -24,7 +24,7 @@ def shift_draws(spec: SplineSpec, draws: SplineDraws) -> dict[str, Floats]:
     """Return the coefficients of the true values' regressions on `latent`, in the data's units."""
     if spec.latent is None:
         return {}
-    columns, mean, latent = {}, draws.moments()[0], spec.latent
+    columns, mean, latent = dict[str, Floats](), draws.moments()[0], spec.latent
     for q in np.unique(latent.owners):
         effects = draws.shifts[:, q] * spec.scale[GOLD, q] / latent.scale
         intercept = spec.centre[GOLD, q] + spec.scale[GOLD, q] * mean[:, q]

@@ -128,10 +128,10 @@ def _interpolated(sample: Sample, gold: Floats, shifters: Floats) -> Floats:
     The lattice is fixed, so a row's result does not depend on the others.
     """
     cell = np.floor(gold / _LATTICE)
-    t, cells, back = gold / _LATTICE - cell, *np.unique(cell, return_inverse=True)
-    if len(shifters):
-        cells, back = np.unique(np.vstack([cell, shifters]), axis=1, return_inverse=True)
-    cells = np.atleast_2d(cells)
+    # Plain numbers sort far faster than columns do.
+    keys, axis = (np.vstack([cell, shifters]), 1) if len(shifters) else (cell, None)
+    cells, back = np.unique(keys, axis=axis, return_inverse=True)
+    t, cells = gold / _LATTICE - cell, np.atleast_2d(cells)
     nodes = (cells[0] + np.arange(-1, 3)[:, None]) * _LATTICE
     heights = _from_gold_alone(sample, nodes.reshape(1, -1), np.tile(cells[1:], 4))
     a, b, c, d = heights.reshape(4, -1)[:, back.ravel()]

@@ -145,10 +145,8 @@ def knot_places(
     chances = special.softmax(counts * np.log(rate) - special.gammaln(counts + 1))
     prior = chances @ (1 - (1 - 1 / _KNOT_BINS) ** counts)
     for q, name in enumerate(spec.names(GOLD)):
-        knots, cuts = (
-            draws.edges[:, q, 1:],
-            np.linspace(*draws.edges[0, q, [0, -1]], _KNOT_BINS + 1),
-        )
+        knots, (start, end) = draws.edges[:, q, 1:], draws.edges[0, q, [0, -1]]
+        cuts = np.linspace(start, end, _KNOT_BINS + 1)
         # The padding, at the upper end, falls in no stretch.
         found = [
             ((low <= knots) & (knots < high)).any(axis=1).mean() for low, high in pairwise(cuts)

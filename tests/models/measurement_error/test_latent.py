@@ -261,6 +261,26 @@ def test_priors_on_the_means_and_the_shifts(data):
             Model.linear(FORMULA, **{name: prior}, **options).fit(data)
 
 
+def test_a_mean_prior_in_the_datas_units_is_caught(data):
+    with pytest.warns(UserWarning, match="mean_prior.*far from every person's 'w'"):
+        Model("y ~ me(w)", mean_prior=Normal(2400, 500), **TINY).fit(data.head(80))
+
+
+def test_the_log_prior_has_the_means_and_the_shifts(data):
+    shift, flat = Normal(0.2, 0.3), dict.fromkeys(["Intercept", "me(w)"], Flat())
+    options = {"mean_prior": Normal(0.1, 0.4), "coef_prior": flat | {"age": shift}, **TINY}
+    model, rows = Model.linear("y ~ me(w)", latent="age", **options), data.head(80)
+    draws, persons = model.fit(rows).draws_, rows.groupby("id")[["w", "y", "age"]].mean()
+    w, y = persons.w.std(), persons.y.std()
+    expected = stats.norm.logpdf((draws["mean(me(w))"] - persons.w.mean()) / w, 0.1, 0.4)
+    expected += stats.norm.logpdf(draws["me(w)~age"] * persons.age.std(ddof=0) / w, 0.2, 0.3)
+    expected += stats.invgamma.logpdf((draws["sd(me(w)~residual)"] / w) ** 2, 1.5, scale=0.125)
+    for label, scale in {"sd(w~residual)": w, "sd(y~residual)": y}.items():
+        expected += stats.invgamma.logpdf((draws[label] / scale) ** 2, 1, scale=0.001)
+    found = model._view().log_prior_parts(rows, None)["priors"][0]
+    assert np.ptp(found - expected) < 1e-9
+
+
 def test_the_mixture_keeps_two_equal_components_apart():
     rng = np.random.default_rng(0)
     x = np.repeat(rng.normal(np.resize([10, 20], 300), np.resize([1, 2], 300)), 2)

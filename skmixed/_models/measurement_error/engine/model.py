@@ -126,7 +126,8 @@ class SplineDraws(NamedTuple):
 
     def take(self, rows: Ints | slice) -> "SplineDraws":
         """Return some of the draws."""
-        return SplineDraws(*(None if values is None else values[rows] for values in self))
+        parts: list[Any] = [None if values is None else values[rows] for values in self]
+        return SplineDraws(*parts)
 
     def curve(self, q: int, x: Floats) -> Floats:
         """Return quantity q's curves, intercept included, at points of shape (m,) or (S, m)."""

@@ -198,8 +198,8 @@ class SplineChain:
         most = n_knots.max(initial=0)
         edges, slopes = edges[..., : most + 2], slopes[..., : most + priors.degree]
         owned = priors.owners == np.arange(len(priors.n_fixed))[:, None]
-        shifts = shifts[:, None] * owned if owned.size else None
-        return SplineDraws(n_knots, *map(floats, (edges, slopes, coef, *others)), shifts)
+        draws = SplineDraws(n_knots, *map(floats, (edges, slopes, coef, *others)))
+        return draws._replace(shifts=shifts[:, None] * owned) if owned.size else draws
 
     def run(self, rows: Floats, slots: Ints, thin: int) -> None:
         """Fill `rows` with packed states, `thin` sweeps apart."""
