@@ -13,6 +13,12 @@ from skmixed.model_selection._fold_scores import FoldScore
 from skmixed.model_selection._folds import Fold, HeldOutData
 
 Scores = dict[Any, list[FoldScore]]
+_OVER_FOLDS: dict[str, Any] = {
+    "r_hat": np.max,
+    "ess_bulk": np.min,
+    "fit_time": np.mean,
+    "reused": np.mean,
+}
 
 
 def rank(folds: list[Fold], scores: Scores) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -30,8 +36,7 @@ def rank(folds: list[Fold], scores: Scores) -> tuple[pd.DataFrame, pd.DataFrame]
     by_unit = parts[0] if len(parts) == 1 else _joined(parts)
     table = ranking(by_unit)
     order = names.get_indexer(table.index)
-    summaries = {"r_hat": np.max, "ess_bulk": np.min, "fit_time": np.mean, "reused": np.mean}
-    for column, over_folds in summaries.items():
+    for column, over_folds in _OVER_FOLDS.items():
         done = ([getattr(f, column) for f in each if f.error is None] for each in scores.values())
         table[column] = np.array([over_folds(each or np.nan) for each in done])[order]
     table["trails"] = table.pop("trails")

@@ -212,7 +212,7 @@ class SampledView(MixedView, Reweighted, Posterior):
         draws = by_factor(lambda fit: fit.effect_draws)
         effects = tuple(each.mean(axis=0) for each in draws)
         fit = replace(self.fit, parameters=parameters, effects=effects, effect_draws=draws)
-        twin = object.__new__(type(self.model))
+        twin: Any = object.__new__(type(self.model))
         vars(twin).update(vars(self.model), _fit=fit)
         return twin
 
