@@ -9,6 +9,7 @@ from skmixed.plots._effects import plot_effects
 from skmixed.plots._estimates import plot_prior_estimates
 from skmixed.plots._measurement_error import plot_curve, plot_latent_density
 from skmixed.plots._posterior import plot_prior_posterior, plot_trace
+from skmixed.plots._priors import plot_prior_predictive, plot_prior_sensitivity
 from skmixed.plots._scale import plot_prior_scale
 from skmixed.plots._shrinkage import plot_shrinkage
 
@@ -24,7 +25,9 @@ __all__ = [
     "plot_prior_comparison",
     "plot_prior_estimates",
     "plot_prior_posterior",
+    "plot_prior_predictive",
     "plot_prior_scale",
+    "plot_prior_sensitivity",
     "plot_residuals",
     "plot_shrinkage",
     "plot_trace",
