@@ -14,6 +14,7 @@ nav:
       - Formulas: formulas.md
       - Input data: input.md
       - Priors: priors.md
+      - Working with priors: prior-workflow.md
       - Shrinkage: shrinkage.md
       - Which prior should I use?: search.md
       - Prediction: prediction.md
