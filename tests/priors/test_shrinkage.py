@@ -161,3 +161,10 @@ class Faulty(CoefficientPrior):
 def test_refusals(prior, message):
     with pytest.raises(ValueError, match=message):
         fit(prior)
+
+
+def test_a_wide_design_needs_neither_an_intercept_nor_groups():
+    data = simulate(30, 70).drop(columns="g").assign(y=lambda d: 2 * d["x0"] + d["y"] % 0.5 - 0.25)
+    model = fit(Horseshoe(), "y ~ 0 + .", data, n_warmup=100)
+    assert model.coef_[0] == pytest.approx(2, abs=0.2)
+    assert np.isfinite(model.log_predictive_density(data)).all()
