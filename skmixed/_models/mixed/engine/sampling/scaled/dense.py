@@ -67,7 +67,7 @@ class DenseStage(Stage):
         self._n_own, self.dimension = self.dimension, self.dimension + len(self._moving)
         self._is_linear, self._kind = is_linear(problem), ByRows if is_wide(model) else ByColumns
         self._is_exact = self._is_linear and model.own is None
-        self._n_moves = self.dimension and (self.dimension + 1) // 2 + (not self._is_linear)
+        self._n_moves = self.dimension and (self.dimension + 1) // 2 + (not self._is_exact)
         # Each outcome whose likelihood scales with its dispersion is a part; the rest share one.
         scales = having(problem.families, "scales_with_dispersion")
         owners = np.where(scales, np.arange(len(scales)), -1)

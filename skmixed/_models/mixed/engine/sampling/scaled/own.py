@@ -51,6 +51,9 @@ class OwnDensity:
         `covariance` is that of ``to @ beta``.
         """
         mean, covariance = self._shift + self.to @ coef, covariance.copy()
+        # A chain sticks in a tail that is heavier than the stand-in's, so that is made wider: by as
+        # much as this many coefficients can afford.
+        share = 1 / (1 + 2 / math.sqrt(len(mean)))
         for span, function in self._parts:
             point = self._point[span]
             point[:] = _possible(function, mean[span], np.sqrt(covariance.diagonal()[span]))
@@ -60,7 +63,7 @@ class OwnDensity:
                 precision = max(1 / variance - old, 1e-9 * old)
                 centre = (mean[j] / variance - old * self._mean[j]) / precision
                 middle, spread = _tilted(function, point, j - span.start, centre, precision**-0.5)
-                self._precision[j] = new = max(1 / spread - precision, 1e-3 * precision)
+                self._precision[j] = new = max(share * (1 / spread - precision), 1e-3 * precision)
                 self._mean[j] = middle + (middle - centre) * precision / new
                 column = covariance[j] / variance
                 mean += column * (middle - mean[j])
