@@ -1,80 +1,43 @@
-"""From the dropout model's three formulas and long data to arrays of subjects by visits."""
+"""From the dropout model's formulas and long data to arrays of subjects by visits."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+import re
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skmixed._engine.arrays import Floats, Ints
 from skmixed._engine.limits import MAX_DESIGN_VALUES
-from skmixed._formula.estimability import Use, inestimable
 from skmixed._formula.expressions import check_context
 from skmixed._formula.formula import Term, has_dot, parse_formula
 from skmixed._formula.frame import Table, as_frame
-from skmixed._formula.labels import Labels
 from skmixed._formula.left_sides import left_name, refuse_expression
 from skmixed._formula.messages import listing
 from skmixed._formula.response import read_targets
 from skmixed._formula.response_checks import warn_if_left_out
-from skmixed._formula.terms import TermsSpec, learn_terms, terms_of, variables_of
+from skmixed._formula.terms import learn_terms, terms_of, variables_of
 from skmixed._formula.transforms import check_size
-from skmixed._models.dropout.visits import Attendance, no_completers, read_attendance, read_visits
+from skmixed._models.dropout.arguments import (
+    delta_columns,
+    delta_values,
+    read_hazards,
+    read_target_visits,
+)
+from skmixed._models.dropout.covariates import check_baseline, find_sources
+from skmixed._models.dropout.engine.study import Study
+from skmixed._models.dropout.spec import DropoutSpec, VisitTerms, visits_needed, with_column
+from skmixed._models.dropout.visits import (
+    Attendance,
+    no_completers,
+    read_attendance,
+    read_schedule,
+    read_visits,
+)
 from skmixed._models.mixed.design.outcome import plan_outcome
 from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed._models.mixed.design.structures import is_plain
 from skmixed.families import Gaussian
-
-
-@dataclass(frozen=True)
-class DropoutSpec:
-    """What a fitted dropout model remembers of its design, beside the outcome model's own."""
-
-    subject: list[str]
-    visit: str
-    visits: list[Any]
-    hazard: TermsSpec
-    target: TermsSpec
-    gaps: str
-    missing: str
-
-    def completers(
-        self, outcome: DesignSpec, X: Any, y: Any, context: Any
-    ) -> tuple[Floats, Floats, Floats]:
-        """Return new completers' last outcomes, target rows, and hazard predictors."""
-        table, part = outcome.table(X), outcome.parts[0]
-        response = outcome.response(table, y, context)[:, 0]
-        if y is not None:
-            table = _with_column(table, part.name, response)
-        attendance = read_attendance(
-            table,
-            ~np.isnan(response),
-            subject=self.subject,
-            visit=self.visit,
-            visits=self.visits,
-            always=self.target.variables,
-            at_risk=self.hazard.variables,
-            gaps=self.gaps,
-            missing=self.missing,
-        )
-        _check_baseline(table, attendance, self.target.variables)
-        complete = attendance.n_seen == len(self.visits)
-        theirs = np.append(complete, False)[attendance.subject]
-        rows, first = attendance.at_risk & theirs, attendance.first & theirs
-        hazard = attendance.spread(self.hazard.build(table.take(rows), context), rows)
-        target = attendance.spread(self.target.build(table.take(first), context), first)
-        inestimable([Use(self.target, rows=first)], table, context)
-        last = attendance.spread(response[attendance.keep], attendance.keep)[:, -1]
-        return last[complete], target[complete, 0], hazard[complete, :-1]
-
-
-class OutcomeArrays(NamedTuple):
-    """The response (n, T), 0 where missed; and the offset and designs at every visit."""
-
-    y: Floats
-    offset: Floats
-    X: Floats
-    U: Floats
 
 
 @dataclass(frozen=True)
@@ -83,8 +46,8 @@ class DropoutData:
 
     Attributes
     ----------
-    hazard : ndarray of shape (n, T - 1, m)
-        The hazard formula's columns; 0 once a subject has left.
+    hazard : ndarray of shape (n, visits before the last target, m)
+        The hazard formulas' columns; 0 once a subject has left, and where a visit lacks one.
     target : ndarray of shape (n, w)
     sources : dict of str to ndarray of shape (n, T)
         For each of the outcome model's predictors, the row that holds its value at each visit.
@@ -96,7 +59,15 @@ class DropoutData:
     target: Floats
     sources: dict[str, Ints]
 
-    def outcome_arrays(self, outcome: DesignSpec, context: Any) -> OutcomeArrays:
+    def delta(self, delta: Any, context: Any) -> Floats:
+        """Return the amount added to each subject's missed outcomes."""
+        attendance = self.attendance
+        check_baseline(self.table, attendance, delta_columns(delta, self.table, context), "delta")
+        return attendance.by_subject(
+            delta_values(delta, self.table.take(attendance.first), context)
+        )
+
+    def study(self, outcome: DesignSpec, context: Any) -> Study:
         """Evaluate the fitted outcome model's design at every visit, the missed ones too."""
         keep, n, T = self.attendance.keep, len(self.target), len(self.attendance.visits)
         what = "The outcome model's design at every visit"
@@ -108,7 +79,15 @@ class DropoutData:
             for name, rows in self.sources.items()
         }
         grid = Table(pd.DataFrame(columns, index=pd.RangeIndex(n * T)))
-        problem = outcome.transform(grid, context=context, groups=False)
+        try:
+            problem = outcome.transform(grid, context=context, groups=False)
+        except ValueError as error:
+            # The grid's row numbers are not the user's.
+            reason = re.sub(r",? (first )?(in|at) row \d+", "", str(error))
+            raise ValueError(
+                "The outcome formula is needed at missed visits too, and cannot be evaluated "
+                f"there. {reason}"
+            ) from error
         X, U = (np.ascontiguousarray(each) for each in (problem.X, problem.factors[0].Z))
         X, U = X.reshape(n, T, X.shape[1]), U.reshape(n, T, U.shape[1])
         values = n * (T * U.shape[2]) ** 2
@@ -118,7 +97,8 @@ class DropoutData:
                 f"{values:,} values, where the limit is {MAX_DESIGN_VALUES:,}. Let the random "
                 "terms depend on the visit alone, or use fewer visits."
             )
-        return OutcomeArrays(self.attendance.spread(y, keep), problem.offset.reshape(n, T), X, U)
+        y, offset = self.attendance.spread(y, keep), problem.offset.reshape(n, T)
+        return Study(self.attendance.n_seen, self.hazard, self.target, y, offset, X, U, problem)
 
 
 def subject_columns(formula: Any) -> list[str]:
@@ -141,6 +121,8 @@ def build_dropout(
     visit: Any,
     hazard: Any,
     target: Any,
+    target_visit: Any,
+    delta: Any,
     gaps: str,
     missing: str,
     context: Any,
@@ -150,7 +132,7 @@ def build_dropout(
     parsed, table = parse_formula(formula), Table(as_frame(X))
     if not len(table):
         raise ValueError("X has 0 sample(s). A model needs rows to be fitted to.")
-    read_visits(table, visit)
+    labels = read_visits(table, visit)
     name, reserved, given = left_name(parsed), [], table
     if y is not None:
         if name is not None and parsed.response is not None and parsed.response.kind != "name":
@@ -163,7 +145,7 @@ def build_dropout(
             )
         name, reserved = targets.names[0], [each for each in own if each is not None]
         # The hazard formula finds the outcome under this name.
-        table = _with_column(table, name, targets.frame[name].array)
+        table = with_column(table, name, targets.frame[name].array)
     elif name is None:
         raise ValueError(
             "This estimator requires y to be passed, but the target y is None. Pass y, or name "
@@ -181,52 +163,78 @@ def build_dropout(
             "The dropout model's equations take the effects' covariance to be unstructured or "
             f"diagonal, so {formula!r} cannot have another structure. Write (x | g) or (x || g)."
         )
-    hazard_terms = _terms("hazard", hazard, table, [*reserved, visit])
+    observed = plan.observed()
+    visits = read_schedule(labels, observed, needs_last=target_visit is None)
+    targets_at, is_listed = read_target_visits(target_visit, visit, visits)
+    last, texts = max(targets_at), read_hazards(hazard, visit, visits)
+    terms = {
+        t: _terms("hazard", t, table, [*reserved, visit]) for t in dict.fromkeys(texts.values())
+    }
+    reads = {text: variables_of(each, table, context) for text, each in terms.items()}
+    # Leaving after the last target visit has no bearing on the estimates.
+    where = {text: [r for r in texts if texts[r] == text and r < last] for text in terms}
+    at_risk = visits_needed((reads[text], where[text]) for text in terms)
     target_terms = _terms("target", target, table, [*reserved, visit])
-    baseline, at_risk = (
-        variables_of(each, table, context) for each in (target_terms, hazard_terms)
-    )
+    baseline = variables_of(target_terms, table, context)
+    shifting = delta_columns(delta, table, context)
     if y is not None:
-        used = [*plan.predictors, *baseline, *at_risk]
+        used = [*plan.predictors, *baseline, *at_risk, *shifting]
         # The outcome model reports on its own formula.
-        sides = [] if has_dot(parsed.fixed) else [parse_formula(t).fixed for t in (hazard, target)]
+        sides = [] if has_dot(parsed.fixed) else [parse_formula(t).fixed for t in (*terms, target)]
         warn_if_left_out(given, targets, own, sides, used)
 
     attendance = read_attendance(
         table,
-        plan.observed(),
+        observed,
         subject=subject,
         visit=visit,
-        visits=None,
+        visits=visits,
         always=[*plan.predictors, *baseline],
         at_risk=at_risk,
         gaps=gaps,
         missing=missing,
     )
-    if attendance.n_seen.max() < len(attendance.visits):
-        raise no_completers(visit, attendance.visits[-1])
-    _check_baseline(table, attendance, baseline)
-    sources = _sources(table, attendance, plan.predictors, visit)
+    if attendance.n_seen.max() <= last:
+        raise no_completers(visit, visits[last])
+    attendance = replace(attendance, visits=visits[: attendance.n_seen.max()])
+    attendance.visit[attendance.visit >= len(attendance.visits)] = -1
+    if lacking := [r for r in range(last) if r not in texts and r + 1 in attendance.n_seen]:
+        raise ValueError(
+            f"hazard has no formula for {visit} = {listing(visits[r] for r in lacking)}, after "
+            "which subjects leave. Add one for each such visit; '1' is a constant hazard."
+        )
+    check_baseline(table, attendance, baseline)
+    sources = find_sources(table, attendance, plan.predictors, visit, last)
 
-    rows = attendance.at_risk
-    hazard_spec, x = learn_terms(
-        hazard_terms, table.take(rows), context, drop_aliased=False, what="the hazard formula"
-    )
+    hazards, matrices = [], []
+    for text, at in where.items():
+        if at:
+            rows, what = table.take(attendance.at(at)), "the hazard formula"
+            learned, x = learn_terms(terms[text], rows, context, drop_aliased=False, what=what)
+            hazards.append(VisitTerms(text, at, learned))
+            matrices.append(x)
     target_spec, W = learn_terms(
         target_terms, table.take(attendance.first), context, what="the target formula"
     )
     if not target_spec.names:
         raise ValueError(f"The target formula {target!r} is 0 for everyone. Write '1' for a mean.")
-    check_size(len(W) * len(attendance.visits), x.shape[1], "The hazards' design at every visit")
-    spec = DropoutSpec(subject, visit, attendance.visits, hazard_spec, target_spec, gaps, missing)
-    x = attendance.spread(x, rows)[:, :-1]
+    common = hazards.pop().terms if isinstance(hazard, str) and hazards else None
+    chosen = [] if target_visit is None else targets_at
+    spec = DropoutSpec(
+        subject,
+        visit,
+        attendance.visits,
+        common,
+        target_spec,
+        gaps,
+        missing,
+        hazards,
+        chosen,
+        is_listed,
+    )
+    check_size(len(W) * len(visits), len(spec.hazard_names), "The hazards' design at every visit")
+    x = spec.hazard_array(attendance, matrices)
     return spec, DropoutData(table, attendance, x, attendance.by_subject(W), sources)
-
-
-def _with_column(table: Table, name: str, values: Any) -> Table:
-    frame = table.frame.drop(columns=name, errors="ignore")
-    frame[name] = values
-    return Table(frame)
 
 
 def _terms(name: str, text: Any, table: Table, reserved: list[str]) -> list[Term]:
@@ -238,53 +246,3 @@ def _terms(name: str, text: Any, table: Table, reserved: list[str]) -> list[Term
     if not terms:
         raise ValueError(f"The {name} formula {text!r} has no terms. Write '1' for a constant.")
     return terms
-
-
-def _differs(table: Table, attendance: Attendance, name: str, source: Ints) -> Ints:
-    """Return the kept rows whose value is not the one in their `source` row."""
-    values = table.values(name)
-    values = values.codes if isinstance(values, Labels) else values
-    rows = np.flatnonzero(attendance.keep)
-    return rows[values[rows] != values[source[attendance.subject[rows], attendance.visit[rows]]]]
-
-
-def _rows(attendance: Attendance) -> Ints:
-    return attendance.spread(np.flatnonzero(attendance.keep), attendance.keep)
-
-
-def _change(table: Table, attendance: Attendance, name: str, row: int) -> str:
-    subject, column = attendance.subject[row], table.frame[name]
-    before, after = (listing([column.iloc[i]]) for i in (_rows(attendance)[subject, 0], row))
-    who = listing([attendance.subjects[subject]])
-    return f"changes within subject {who} (row {row}) from {before} to {after}"
-
-
-def _check_baseline(table: Table, attendance: Attendance, names: list[str]) -> None:
-    rows = _rows(attendance)
-    for name in names:
-        changes = _differs(table, attendance, name, np.broadcast_to(rows[:, :1], rows.shape))
-        if len(changes):
-            raise ValueError(
-                f"The target formula takes baseline covariates, but {name!r} is time-varying: it "
-                f"{_change(table, attendance, name, changes[0])}. Use its first visit's value, in "
-                "a column that is constant within subject."
-            )
-
-
-def _sources(table: Table, attendance: Attendance, names: list[str], visit: str) -> dict[str, Ints]:
-    """Find each predictor's value at missed visits: the subject's own, or the visit's."""
-    rows, sources = _rows(attendance), {}
-    own = np.broadcast_to(rows[:, :1], rows.shape)
-    shared = np.broadcast_to(rows[np.argmax(attendance.n_seen)], rows.shape)
-    for name in names:
-        changes = _differs(table, attendance, name, own)
-        if len(changes) and len(_differs(table, attendance, name, shared)):
-            raise ValueError(
-                f"The outcome formula's predictor {name!r} is time-varying: it "
-                f"{_change(table, attendance, name, changes[0])} and is not determined by "
-                f"{visit!r}, so it is unknown at missed visits. Use its baseline value, write it "
-                "in the formula from columns that are constant within subject or within visit, or "
-                "move it to the hazard formula."
-            )
-        sources[name] = shared if len(changes) else own
-    return sources

@@ -1,14 +1,11 @@
-"""The doubly robust estimator of a longitudinal study's last visit."""
+"""The doubly robust estimator of a longitudinal study's outcome, had nobody left."""
 
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from sklearn.base import RegressorMixin
-from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -18,26 +15,23 @@ from skmixed._core.base import Estimator, atomic
 from skmixed._core.coefficients import CoefficientsMixin
 from skmixed._core.printing import Facts, formula_lines
 from skmixed._core.tables import wald_table
-from skmixed._engine.arrays import Bools, Floats
-from skmixed._formula.arguments import check_option, tail_probability
-from skmixed._formula.estimability import Use, inestimable
+from skmixed._engine.arrays import Floats
+from skmixed._formula.arguments import check_count, check_option, seed_sequence
 from skmixed._formula.response_checks import warn_if_binary
-from skmixed._models.dropout import results
-from skmixed._models.dropout.design import DropoutData, build_dropout
-from skmixed._models.dropout.engine.augmented import augmented
-from skmixed._models.dropout.engine.bases import CoefficientFit
-from skmixed._models.dropout.engine.hazards import Hazards, fit_hazards, log_completing
-from skmixed._models.dropout.engine.outcome import outcome_model
-from skmixed._models.dropout.engine.weighting import bang_robins, ipw
+from skmixed._models.dropout import results, sensitivity
+from skmixed._models.dropout.arguments import check_floor
+from skmixed._models.dropout.engine.bootstrap import bootstrap
+from skmixed._models.dropout.engine.hazards import fit_hazards
+from skmixed._models.dropout.engine.study import Analysis
 from skmixed._models.dropout.records import RECORDS
+from skmixed._models.dropout.tipping import TippingMixin
 from skmixed._models.mixed.univariate import MixedRegressor
-from skmixed._models.mixed.view import MixedView
 
 saving.register(RECORDS)
 
 
-class DoublyRobustRegressor(CoefficientsMixin, RegressorMixin, Estimator):
-    """The last visit's mean, or its regression on baseline covariates, had nobody dropped out.
+class DoublyRobustRegressor(TippingMixin, CoefficientsMixin, RegressorMixin, Estimator):
+    """A visit's mean, or its regression on baseline covariates, had nobody dropped out.
 
     It combines a model for leaving the study with a Gaussian mixed model for the outcome, and is
     consistent if either is right. Leaving may depend only on what was recorded up to then. Data
@@ -47,14 +41,22 @@ class DoublyRobustRegressor(CoefficientsMixin, RegressorMixin, Estimator):
     ----------
     formula : str
         The outcome model, such as ``"y ~ time * arm + (time | id)"``. Its one grouping factor is
-        the subject. Its predictors must be constant within subject or determined by the visit.
+        the subject. A predictor that is neither constant within subject nor determined by the
+        visit must be recorded at missed visits too, in rows whose response is NaN.
     visit : str
         The numeric or ordered column that holds the scheduled visit.
-    hazard : str
+    hazard : str or dict
         The terms of the logistic regression, one per visit, for leaving after that visit. The
         outcome, and any other time-varying column, means its value at that visit.
+        ``{visit: terms}`` gives each visit after which subjects leave its own.
     target : str, default="1"
-        The baseline covariates on which the last visit's outcome is regressed; "1" for its mean.
+        The baseline covariates on which the target visit's outcome is regressed; "1" for its mean.
+    target_visit : label, list or "all", optional
+        The visit to estimate; by default the last. With a list, rows are labelled ``visit~term``,
+        and `coef_`, `intercept_` and predictions gain an axis for the visits.
+    delta : float or str, optional
+        An amount, or an expression in baseline columns such as ``"4 * trt"``, by which the missed
+        outcomes exceed what dropout at random implies. It is on the scale of the left side.
     method : {"opt", "aipw", "br", "ipw"}, default="opt"
         The improved estimator of [1]_, augmented inverse weighting, the sequential regressions of
         [2]_, or plain inverse weighting, which needs the hazards to be right.
@@ -62,6 +64,13 @@ class DoublyRobustRegressor(CoefficientsMixin, RegressorMixin, Estimator):
         Whether a subject who returns after a missed visit is an error, or loses the later rows.
     min_probability : float, optional
         A floor on the probabilities of staying. It trades some bias for less variance.
+    se : {"sandwich", "bootstrap"}, default="sandwich"
+        How the errors are found. The bootstrap resamples subjects and refits both working models.
+        Use it with fewer than a few hundred subjects.
+    n_replicates : int, default=500
+        The bootstrap's resamples.
+    random_state : int, Generator or RandomState, optional
+        The bootstrap's seed.
     context : dict, optional
         Functions and values that the formulas may use.
     missing : {"drop", "raise"}, default="drop"
@@ -78,15 +87,19 @@ class DoublyRobustRegressor(CoefficientsMixin, RegressorMixin, Estimator):
     intercept_ : float
         The intercept, or 0 if the target has none.
     coef_covariance_ : DataFrame
-        The sandwich covariance of `fixed_effects_`, allowing for both fitted models.
+        The joint covariance of `fixed_effects_`, allowing for both fitted models.
+    replicates_ : DataFrame
+        With the bootstrap, each resample's `fixed_effects_`; NaN where it failed.
+    n_failed_ : int
+        With the bootstrap, how many failed.
     visits_ : DataFrame
         One row per visit: `at_risk` attended it, `dropouts` left after it, and `min_probability`
         is the least probability among those at risk of reaching the next, before any floor.
     hazard_coef_, hazard_se_ : DataFrame
         The hazards' log-odds coefficients and standard errors, one row per visit that has
-        dropouts. NaN marks an aliased column.
+        dropouts. NaN marks a column that is aliased, or not in that visit's formula.
     weights_ : Series
-        By subject: one over the probability of completing for completers, and 0 for the others.
+        By subject: one over the probability of reaching the last target visit; 0 if not there.
     min_probability_ : float
         The least probability of staying at any visit, before any floor.
     outcome_model_ : MixedRegressor
@@ -116,19 +129,21 @@ class DoublyRobustRegressor(CoefficientsMixin, RegressorMixin, Estimator):
     12.58
     """
 
-    # None in a model that was saved without it.
-    _coef_root: Floats | None = None
-
     def __init__(
         self,
         formula: str,
         *,
         visit: str,
-        hazard: str,
+        hazard: str | Mapping[Any, str],
         target: str = "1",
+        target_visit: Any = None,
+        delta: float | str | None = None,
         method: str = "opt",
         gaps: str = "raise",
         min_probability: float | None = None,
+        se: str = "sandwich",
+        n_replicates: int = 500,
+        random_state: Any = None,
         context: Mapping[str, Any] | None = None,
         missing: str = "drop",
     ) -> None:
@@ -136,9 +151,14 @@ class DoublyRobustRegressor(CoefficientsMixin, RegressorMixin, Estimator):
         self.visit = visit
         self.hazard = hazard
         self.target = target
+        self.target_visit = target_visit
+        self.delta = delta
         self.method = method
         self.gaps = gaps
         self.min_probability = min_probability
+        self.se = se
+        self.n_replicates = n_replicates
+        self.random_state = random_state
         self.context = context
         self.missing = missing
 
@@ -168,10 +188,14 @@ class DoublyRobustRegressor(CoefficientsMixin, RegressorMixin, Estimator):
         check_option("method", self.method, ("opt", "aipw", "br", "ipw"))
         check_option("gaps", self.gaps, ("raise", "truncate"))
         check_option("missing", self.missing, ("drop", "raise"))
-        self._floor = _check_floor(self.min_probability)
-        names = ("visit", "hazard", "target", "gaps", "missing", "context")
-        spec, data = build_dropout(self.formula, X, y, **{key: getattr(self, key) for key in names})
+        check_option("se", self.se, ("sandwich", "bootstrap"))
+        check_count("n_replicates", self.n_replicates, 20)
+        if self.se == "bootstrap":
+            self._seed = seed_sequence(self.random_state).generate_state(4).tolist()
+        self._floor = check_floor(self.min_probability)
+        spec, data = self._read(X, y, self.get_params(deep=False))
         self._spec, attendance = spec, data.attendance
+        delta = None if self.delta is None else data.delta(self.delta, self._context)
         results.check_target(spec, data, self.method)
         hazards = fit_hazards(data.hazard, attendance.n_seen, self._floor)
         results.check_hazards(spec, data, hazards)
@@ -180,24 +204,14 @@ class DoublyRobustRegressor(CoefficientsMixin, RegressorMixin, Estimator):
         self.outcome_model_ = MixedRegressor(self.formula, reml=False, context=self._context).fit(
             X, y, sample_weight=None if attendance.keep.all() else attendance.keep
         )
-        estimate, last = self._estimate(data, hazards)
-
-        terms = spec.target.names
-        self.fixed_effects_ = pd.Series(estimate.coef, terms)
-        self.coef_covariance_ = pd.DataFrame(estimate.covariance, terms, terms)
-        self._coef_root = estimate.root
-        constant = spec.target.terms.get("Intercept", [])
-        self.coef_ = np.delete(estimate.coef, constant)
-        self._column_variances = by_column.variances(spec.target, data.target, estimate.coef)
-        self.intercept_ = float(estimate.coef[constant].sum())
+        analysis = self._analysis(data, self.method, hazards)
+        self._keep(self._estimate(analysis, delta), analysis, delta)
         self.visits_ = results.visits_table(spec, data, hazards)
-        self.min_probability_ = float(self.visits_["min_probability"].min())
+        self.min_probability_ = float(self.visits_["min_probability"].fillna(1.0).min())
         self.hazard_coef_ = results.hazard_table(spec, hazards, "coef")
         self.hazard_se_ = results.hazard_table(spec, hazards, "se")
         subjects = pd.Index(attendance.subjects, name=":".join(spec.subject))
         self.weights_ = pd.Series(hazards.weights, subjects, name="weight")
-        squares = (last - data.target @ estimate.coef) ** 2
-        self._residual_variance = float(np.average(squares, weights=hazards.weights))
         self.n_obs_, self.n_subjects_ = int(attendance.n_seen.sum()), len(subjects)
         self.covariance_ = self.outcome_model_.covariance_
         self.random_effects_ = self.outcome_model_.random_effects_
@@ -206,33 +220,59 @@ class DoublyRobustRegressor(CoefficientsMixin, RegressorMixin, Estimator):
             self.feature_names_in_ = self.outcome_model_.feature_names_in_
         return self
 
-    def _outcome(self) -> MixedView:
-        return MixedView(self.outcome_model_)
-
-    def _estimate(self, data: DropoutData, hazards: Hazards) -> tuple[CoefficientFit, Floats]:
-        """Return the chosen method's estimate, and the outcomes at the last visit."""
-        design = self._outcome().spec
-        y, offset, X, U = data.outcome_arrays(design, self._context)
+    def _estimate(self, analysis: Analysis, delta: Floats | None) -> sensitivity.Estimate:
+        """Return the chosen method's estimate, and say where it or its errors are in doubt."""
+        spec, study, hazards = self._spec, analysis.study, analysis.hazards
         if self.method != "ipw":
-            seen = np.arange(y.shape[1]) < data.attendance.n_seen[:, None]
             warn_if_binary(
-                design.outcomes[0],
-                y[seen],
+                self._outcome().spec.outcomes[0],
+                study.y[np.arange(study.y.shape[1]) < study.n_seen[:, None]],
                 "The estimate then relies on the hazard formula alone, and may leave the range. "
                 "Use method='ipw', which needs no model of the outcome.",
             )
-        # With no dropout every method is least squares, as is weighting by 1.
-        if self.method == "ipw" or hazards.stays.all():
-            return ipw(y[:, -1], data.target, hazards), y[:, -1]
-        if self.method == "br":
-            estimate, undetermined = bang_robins(y, np.dstack([X, offset]), data.target, hazards)
-            results.warn_if_undetermined(self._spec, undetermined)
-            return estimate, y[:, -1]
-        fitted = self._outcome().fit.parameters
-        root, scale = fitted.roots[0][0], float(np.sqrt(fitted.dispersion[0, 0]))
-        mean, blocks = X @ fitted.coef[0] + offset, design.factors[0].blocks
-        model = outcome_model(y, data.attendance.n_seen, mean, X, U, root, blocks, scale)
-        return augmented(model, data.target, hazards, improve=self.method == "opt"), y[:, -1]
+        fit = analysis.estimate(self.method, spec.targets)
+        results.warn_if_undetermined(spec, analysis.undetermined)
+        if self._seed is not None:
+            count = self.n_replicates
+            self._at_random, failed = bootstrap(
+                analysis, self.method, spec.targets, self._seed, count
+            )
+            results.check_replicates(failed, count)
+        elif not hazards.stays.all():
+            results.warn_if_few(spec, analysis, self.method)
+        estimate = sensitivity.Estimate(fit, self._at_random)
+        return estimate if delta is None else estimate.plus(self._changes([delta], study)[0])
+
+    def _keep(
+        self, estimate: sensitivity.Estimate, analysis: Analysis, delta: Floats | None
+    ) -> None:
+        """Store the coefficients in their several forms, and their errors."""
+        spec, study, labels = self._spec, analysis.study, self._spec.labels
+        self.fixed_effects_ = pd.Series(estimate.fit.coef, labels)
+        self._coef_root = root = estimate.root(len(spec.targets))
+        self.coef_covariance_ = pd.DataFrame(root.T @ root, labels, labels)
+        if estimate.replicates is not None:
+            self.replicates_ = pd.DataFrame(estimate.replicates, columns=labels)
+            self.n_failed_ = int(np.isnan(estimate.replicates[:, 0]).sum())
+
+        coefs = estimate.fit.coef.reshape(len(spec.targets), -1)
+        self._column_variances = by_column.pooled(
+            [by_column.variances(spec.target, study.target, coef) for coef in coefs]
+        )
+        noise = np.empty(len(coefs))
+        for j, t in enumerate(spec.targets):
+            weights = analysis.hazards.until(t).weights
+            residual = study.y[:, t] - study.target @ coefs[j]
+            squares = weights * residual**2
+            if delta is not None:
+                # All but 1 of a subject's weight stands for those who missed the visit.
+                squares += np.maximum(weights - 1, 0) * delta * (2 * residual + delta)
+            noise[j] = squares.sum() / weights.sum()
+        constant = spec.target.terms.get("Intercept", [])
+        slopes, intercepts = np.delete(coefs, constant, axis=1), coefs[:, constant].sum(axis=1)
+        self.coef_ = slopes if spec.is_listed else slopes[0]
+        self.intercept_ = intercepts if spec.is_listed else float(intercepts[0])
+        self._residual_variance = noise if spec.is_listed else float(noise[0])
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Summarise the target's coefficients.
@@ -245,21 +285,29 @@ class DoublyRobustRegressor(CoefficientsMixin, RegressorMixin, Estimator):
         Returns
         -------
         DataFrame
-            One row per coefficient: `estimate`, the sandwich `se`, `lower`, `upper` and `p_value`.
+            One row per coefficient: `estimate`, `se`, `lower`, `upper` and `p_value`.
         """
         check_is_fitted(self)
         se = np.sqrt(np.diag(self.coef_covariance_))
         return wald_table(self.fixed_effects_.to_numpy(), se, self.fixed_effects_.index, level)
 
     def _facts(self) -> Facts:
-        given, visits = self._fitted_with, self.visits_
+        given, visits, spec = self._fitted_with, self.visits_, self._spec
         floor = f" (floored at {self._floor:g})" * (self._floor > 0)
+        hazards = [f"{e.text}, after {results.at(spec, e.visits)}" for e in spec.by_visit]
+        errors = "sandwich errors"
+        if self._at_random is not None:
+            count = len(self._at_random)
+            errors = f"bootstrap errors ({count:,} replicates, of which {self.n_failed_:,} failed)"
+        delta = given.get("delta")
         return {
             "Formula": formula_lines(given["formula"]),
             "Family": "gaussian, identity link",
-            "Hazard": given["hazard"],
-            "Target": f"{given['target']}, at {given['visit']} = {visits.index[-1]}",
-            "Method": f"{given['method']}, with sandwich errors",
+            "Hazard": hazards or given.get("hazard", "none needed"),
+            "Target": f"{given['target']}, at {spec.visit} = "
+            + ", ".join(str(visits.index[t]) for t in spec.targets),
+            **({} if delta is None else {"Delta": f"{delta}, added to the missed outcomes"}),
+            "Method": f"{given['method']}, with {errors}",
             "Rows": f"{self.n_obs_:,}",
             "Subjects": f"{self.n_subjects_:,}, of whom {visits['at_risk'].iloc[-1]:,} completed "
             f"all {len(visits)} visits",
@@ -267,114 +315,3 @@ class DoublyRobustRegressor(CoefficientsMixin, RegressorMixin, Estimator):
             f"{self.min_probability_:.3g}{floor}",
             "Convergence": f"outcome model: {self.outcome_model_._fitting_facts()['Convergence']}",
         }
-
-    def _target_rows(self, X: Any, effects: str, given: Any) -> tuple[Floats, Bools]:
-        """Return the target's design, and which of its rows are not estimable."""
-        check_is_fitted(self)
-        check_option("effects", effects, ("conditional", "marginal", "zero"))
-        if given is not None:
-            raise ValueError(
-                "given would be ignored: the target regression has no subject effects. To forecast "
-                "a subject from earlier visits, use outcome_model_.predict(X, given=...)."
-            )
-        target, table = self._spec.target, self._outcome().spec.table(X)
-        rows = target.build(table, self._context)
-        return rows, inestimable([Use(target)], table, self._context)[0]
-
-    def predict(self, X: Any, effects: str = "conditional", given: None = None) -> Floats:
-        """Predict the last visit's outcome from the target regression.
-
-        Parameters
-        ----------
-        X : DataFrame
-            Rows with the target formula's columns; no others are needed.
-        effects : {"conditional", "marginal", "zero"}, default="conditional"
-            All three agree, since the target regression has no subject effects.
-        given : None
-            Refused for the same reason.
-
-        Returns
-        -------
-        ndarray of shape (n_rows,)
-            The mean at the last visit, whichever visit the row is; NaN if a covariate is missing.
-        """
-        return self._target_rows(X, effects, given)[0] @ self.fixed_effects_.to_numpy()
-
-    def predict_interval(
-        self,
-        X: Any,
-        level: float = 0.95,
-        kind: str = "observation",
-        *,
-        effects: str = "conditional",
-        given: None = None,
-    ) -> Floats:
-        """Return normal intervals around `predict`.
-
-        Parameters
-        ----------
-        X : DataFrame
-            Rows with the target formula's columns.
-        level : float, default=0.95
-            The coverage.
-        kind : {"observation", "mean"}, default="observation"
-            "mean" rests on the sandwich covariance alone. "observation" adds the completers'
-            weighted residual variance, so it also needs right hazards and roughly normal
-            residuals of constant variance.
-        effects, given
-            As in `predict`.
-
-        Returns
-        -------
-        ndarray of shape (n_rows, 2)
-            The lower and upper limits.
-        """
-        check_option("kind", kind, ("observation", "mean"))
-        rows, unbounded = self._target_rows(X, effects, given)
-        if self._coef_root is None:
-            variance = ((rows @ self.coef_covariance_.to_numpy()) * rows).sum(axis=1)
-        else:
-            variance = ((rows @ self._coef_root.T) ** 2).sum(axis=1)
-        variance[unbounded] = np.inf
-        variance = np.maximum(variance, 0) + (kind == "observation") * self._residual_variance
-        reach = -special.ndtri(tail_probability(level)) * np.sqrt(variance)
-        return (rows @ self.fixed_effects_.to_numpy())[:, None] + np.outer(reach, [-1, 1])
-
-    def score(self, X: Any, y: Any = None) -> float:  # type: ignore[override]
-        """Return R^2 on completers' last visits, weighted by one over their chance of completing.
-
-        Parameters
-        ----------
-        X : DataFrame
-            Whole subjects, as for `fit`. The fitted hazards give their weights.
-        y : array-like of shape (n_rows,), optional
-            The outcome; by default the formula's left side.
-
-        Returns
-        -------
-        float
-            The weighted coefficient of determination.
-        """
-        check_is_fitted(self)
-        spec = self._spec
-        last, rows, predictors = spec.completers(self._outcome().spec, X, y, self._context)
-        if len(last) < 2:
-            raise ValueError(
-                f"R^2 needs at least two completers, and these data have {len(last)}. Pass whole "
-                "subjects, and more of them: in cross-validation, split with ClusterKFold."
-            )
-        losing = self.visits_["dropouts"].to_numpy()[:-1] > 0
-        log_k = log_completing(predictors[:, losing], self.hazard_coef_.to_numpy(), self._floor)
-        results.warn_if_small(np.exp(log_k))
-        predicted = rows @ self.fixed_effects_.to_numpy()
-        return float(r2_score(last, predicted, sample_weight=special.softmax(-log_k)))
-
-
-def _check_floor(value: Any) -> float:
-    if value is None:
-        return 0.0
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < 1:
-        raise ValueError(
-            f"min_probability must be None, or at least 0 and below 1, such as 0.01; got {value!r}."
-        )
-    return float(value)

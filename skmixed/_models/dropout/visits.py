@@ -1,6 +1,6 @@
 """Long data as subjects by visits, in which nobody returns after missing a visit."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -26,7 +26,7 @@ class Attendance:
     ----------
     keep : ndarray of shape (rows,)
     subject, visit : ndarray of shape (rows,)
-        Positions in `subjects` and `visits`; meaningless outside `keep`.
+        Positions in `subjects` and `visits`, or -1. Rows of missed visits have them too.
     n_seen : ndarray of shape (subjects,)
         How many visits each subject attended.
     """
@@ -38,10 +38,9 @@ class Attendance:
     visits: list[Any]
     n_seen: Ints
 
-    @property
-    def at_risk(self) -> Bools:
-        """The rows after which a subject could leave."""
-        return self.keep & (self.visit < len(self.visits) - 1)
+    def at(self, visits: Sequence[int]) -> Bools:
+        """Return the rows of those who attended these visits."""
+        return self.keep & np.isin(self.visit, visits)
 
     @property
     def first(self) -> Bools:
@@ -90,21 +89,18 @@ def read_attendance(
     *,
     subject: Sequence[str],
     visit: str,
-    visits: list[Any] | None,
+    visits: list[Any],
     always: Iterable[str],
-    at_risk: Iterable[str],
+    at_risk: Mapping[str, Sequence[int]],
     gaps: str,
     missing: str,
 ) -> Attendance:
     """Settle the subjects and their rows, before any transform learns from them.
 
     `observed` marks rows with a response. The columns `always` are needed in each of those, and
-    `at_risk` before the last visit. `visits` is the schedule, or None to learn it.
+    each of `at_risk` at its own visits. `visits` is the schedule.
     """
-    labels = read_visits(table, visit) if visits is None else table.labels(visit).used()
-    if visits is None:
-        warn_if_doubtful(visit, labels.levels)
-        visits = _schedule(labels, observed)
+    labels = table.labels(visit).used()
     when = labels.positions_in(visits)
     unknown = observed & (when < 0) & (labels.codes >= 0)
     if unknown.any():
@@ -127,23 +123,24 @@ def read_attendance(
     n_seen, discarded = _monotone(who, when, keep, usable, names, visits, visit, gaps)
     keep &= ~discarded
 
-    holes = {name: keep & (when < len(visits) - 1) & table.missing(name) for name in at_risk}
+    holes = {name: keep & np.isin(when, at) & table.missing(name) for name, at in at_risk.items()}
     holes |= {name: keep & table.missing(name) for name in always}
     holes[visit] = observed & named & (when < 0)
     for rows in holes.values():
         usable[who[rows]] = False
     _report_missing(holes, who, usable, observed & ~named, groups.name, missing)
     keep &= np.append(usable, False)[who]
-    position = np.append(np.cumsum(usable) - 1, -1)[who]
+    position = np.append(np.where(usable, np.cumsum(usable) - 1, -1), -1)[who]
     subjects = [name for name, used in zip(names, usable, strict=True) if used]
     return Attendance(keep, position, when, subjects, visits, n_seen[usable])
 
 
-def _schedule(labels: Labels, observed: Bools) -> list[Any]:
-    """Return the visits that anybody attended, which must include the first and last listed."""
+def read_schedule(labels: Labels, observed: Bools, *, needs_last: bool) -> list[Any]:
+    """Return the visits that anybody attended, which must include the first listed."""
+    warn_if_doubtful(labels.name, labels.levels)
     attended = np.unique(labels.codes[observed & (labels.codes >= 0)])
     visits = [labels.levels[i] for i in attended]
-    if visits and visits[-1] != labels.levels[-1]:
+    if needs_last and visits and visits[-1] != labels.levels[-1]:
         raise no_completers(labels.name, labels.levels[-1])
     if len(visits) < 2:
         raise ValueError(
@@ -164,11 +161,10 @@ def _schedule(labels: Labels, observed: Bools) -> list[Any]:
 
 
 def no_completers(visit: str, last: Any) -> ValueError:
-    """Return the error for a last visit that nobody reaches."""
+    """Return the error for a target visit that nobody reaches."""
     return ValueError(
-        f"There are no completers: no subject is followed to the last visit, {visit} = {last}, so "
-        "positivity fails and its mean cannot be estimated. Leave out that visit's rows to "
-        "estimate an earlier one."
+        f"There are no completers: no subject is followed to {visit} = {last}, so positivity "
+        "fails and its mean cannot be estimated. Set target_visit to an earlier one."
     )
 
 

@@ -1,11 +1,14 @@
 """Data and models that the dropout tests share."""
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from skmixed import DoublyRobustRegressor
 
 METHODS = ["ipw", "aipw", "br", "opt"]
+# The trial is too small for the sandwich, which test_errors.py checks. Any other warning fails.
+STRICT = pytest.mark.filterwarnings("error::UserWarning", "ignore:The sandwich errors may be too")
 FORMULA = "y ~ time*trt + drug + (time | id)"
 
 

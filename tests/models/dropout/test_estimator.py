@@ -21,6 +21,7 @@ from tests.cases import load_reference
 from tests.models.dropout.cases import (
     FORMULA,
     METHODS,
+    STRICT,
     assert_same,
     completers,
     model,
@@ -28,7 +29,7 @@ from tests.models.dropout.cases import (
     per_subject,
 )
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = STRICT
 REFERENCE = load_reference("dropout")
 
 

@@ -11,6 +11,7 @@ from skmixed.datasets import load_btheb
 from tests.models.dropout.cases import (
     FORMULA,
     METHODS,
+    STRICT,
     assert_same,
     completers,
     model,
@@ -18,7 +19,7 @@ from tests.models.dropout.cases import (
     per_subject,
 )
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = STRICT
 
 
 @pytest.fixture
@@ -181,11 +182,11 @@ def test_gaps_raise_by_default(data):
 
 def test_truncating_discards_the_later_rows_and_counts_them(data):
     later = (data["id"] == completers(data)[0]) & (data["time"] >= 4)
-    expected = model().fit(data[~later])
+    expected = model(method="aipw").fit(data[~later])
     data.loc[row_of(data, 6), "drug"] = np.nan
     data = data[~row_of(data, 4)]
     with pytest.warns(UserWarning, match=r"Discarded 2 row\(s\).* 1 subject") as caught:
-        fit = model(gaps="truncate").fit(data)
+        fit = model(gaps="truncate", method="aipw").fit(data)
     assert len(caught) == 1
     assert_same(fit, expected)
     assert fit.n_obs_ == fit.outcome_model_.n_obs_ == expected.n_obs_
@@ -212,8 +213,9 @@ def test_a_last_visit_without_completers_is_not_quietly_replaced(data):
         model(gaps="truncate").fit(broken)
 
 
-def test_time_varying_columns_belong_in_the_hazard(data):
+def test_time_varying_columns_unknown_at_missed_visits_belong_in_the_hazard(data):
     data["dose"] = np.random.default_rng(0).normal(size=len(data))
+    data["dose"] = data["dose"].where(data["y"].notna())
     for term in ("dose", "(0 + dose | id)", "offset(dose)"):
         with pytest.raises(ValueError, match=r"predictor 'dose' is time-varying.*hazard formula"):
             model(f"{FORMULA} + {term}").fit(data)
@@ -227,7 +229,7 @@ def test_time_varying_columns_belong_in_the_hazard(data):
 @pytest.mark.parametrize("column", ["trt", "drug", "time", "z"])
 def test_a_missing_predictor_drops_the_whole_subject_with_one_warning(data, column):
     data["z"] = np.random.default_rng(0).normal(size=len(data))
-    options = {"hazard": "y + scale(z)", "target": "scale(trt)"}
+    options = {"hazard": "y + scale(z)", "target": "scale(trt)", "method": "aipw"}
     expected = model(**options).fit(data[data["id"] != completers(data)[0]])
     data[column] = data[column].mask(row_of(data, 2))
     with pytest.warns(UserWarning, match=rf"1 of 100 subjects.*'{column}': 1") as caught:

@@ -1,4 +1,4 @@
-"""Estimators of a last visit's regression under monotone dropout.
+"""Estimators of a visit's regression under monotone dropout.
 
 Arrays have one row per subject. Visits are numbered from 0, and a subject with ``n_seen = t``
 attended visits 0 to t - 1. Entries of missed visits are finite, and never reach a result.

@@ -24,13 +24,17 @@ _STEP = 1e-30
 
 
 def augmented(
-    model: OutcomeModel, target: Floats, hazards: Hazards, *, improve: bool
+    model: OutcomeModel, target: Floats, hazards: Hazards, *, improve: bool, errors: bool = True
 ) -> CoefficientFit:
-    """Return the augmented estimate, improved one coefficient at a time if asked."""
+    """Return the augmented estimate, improved one coefficient at a time if asked.
+
+    The target visit is the one that `hazards` lead to. Without `errors` the influence is NaN.
+    """
     n, width = target.shape
-    a, pull = contrasts(target), model.influence()
+    a, pull = contrasts(target), model.influence() if errors else None
+    model = model.until(len(hazards.visits))
     g, s = model.forecasts(np.eye(model.n_slopes)[:, : model.n_slopes if improve else 0])
-    coef, influence = np.empty(width), np.empty((n, width))
+    coef, influence = np.empty(width), np.full((n, width), np.nan)
     for k in range(width):
         size = np.sqrt(np.mean(a[:, k] ** 2))
         equation = _Equation(a[:, k] / size, model, hazards)
@@ -39,10 +43,13 @@ def augmented(
         forecasts = model.forecasts(equation.along)
         pseudo = equation.pseudo_outcome(hazards.staying, *forecasts)
         fit = a.T @ pseudo / n
+        coef[k] = fit[k]
+        if pull is None:
+            continue
         total = equation.value(hazards.hazard, *forecasts) - equation.a * (target @ fit)
         total += hazards.correction(equation.logit_slopes(*forecasts)[:, :, None])[:, 0]
         total += pull @ equation.outcome_slopes()
-        coef[k], influence[:, k] = fit[k], size * total
+        influence[:, k] = size * total
     return CoefficientFit(coef * model.scale, influence * model.scale)
 
 

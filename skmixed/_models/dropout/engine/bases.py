@@ -36,16 +36,24 @@ def spanning_columns(matrix: Floats) -> Bools:
 
     The input layer drops nearly aliased terms with a warning. This is silent, so it is stricter.
     """
-    small = triangle(matrix)
-    return new_directions(small, _RAW_TOLERANCE * np.linalg.norm(small, axis=0), len(small))
+    return _spanning(triangle(matrix))
+
+
+def _spanning(small: Floats) -> Bools:
+    floor = _RAW_TOLERANCE * np.linalg.norm(small, axis=0)
+    if len(small) == len(floor) and (np.abs(small.diagonal()) > floor).all():
+        return np.ones(len(floor), bool)
+    return new_directions(small, floor, len(small))
 
 
 def whitener(matrix: Floats) -> Floats:
     """Return B such that ``matrix @ B`` has the same span, and orthogonal columns of unit RMS."""
-    keep = spanning_columns(matrix)
+    small = triangle(matrix)
+    keep = _spanning(small)
     change = np.zeros((matrix.shape[1], keep.sum()))
     if keep.any():
-        inverse = linalg.solve_triangular(triangle(matrix[:, keep]), np.eye(keep.sum()))
+        small = small if keep.all() else triangle(matrix[:, keep])
+        inverse = linalg.solve_triangular(small, np.eye(keep.sum()))
         change[keep] = inverse * np.sqrt(len(matrix))
     return change
 

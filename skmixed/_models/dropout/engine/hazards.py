@@ -49,7 +49,7 @@ class VisitHazard:
 
 @dataclass(frozen=True)
 class Hazards:
-    """The fits at every visit but the last.
+    """The fits at every visit before the target.
 
     Attributes
     ----------
@@ -74,7 +74,12 @@ class Hazards:
     @property
     def weights(self) -> Floats:
         """1 / K for completers, and 0 for the others."""
-        return self.stays[:, -1] / self.staying[:, -1]
+        return self.stays.all(axis=1) / self.staying.min(axis=1, initial=1.0)
+
+    def until(self, visit: int) -> "Hazards":
+        """Return the hazards of a study that ends at this visit."""
+        hazard, stays = self.hazard[:, :visit], self.stays[:, :visit]
+        return Hazards(self.visits[:visit], hazard, stays, self.floor)
 
     def logit_slopes(self, slopes: Floats) -> Floats:
         """Turn derivatives in log(1 / K), of shape (n, T - 1, w), into ones in the logits."""
@@ -106,7 +111,7 @@ def fit_hazards(predictors: Floats, n_seen: Ints, floor: float = 0.0) -> Hazards
     """Fit the hazards to predictors of shape (n, T - 1, m)."""
     steps = np.arange(predictors.shape[1])
     visits = tuple(_fit_visit(predictors[:, r], n_seen > r, n_seen == r + 1) for r in steps)
-    hazard = np.column_stack([fit.hazard for fit in visits])
+    hazard = np.column_stack([np.empty((len(n_seen), 0)), *(fit.hazard for fit in visits)])
     return Hazards(visits, hazard, n_seen[:, None] > steps + 1, floor)
 
 

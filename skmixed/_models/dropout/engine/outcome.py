@@ -1,6 +1,6 @@
 """The mixed model's forecasts of the last visit, their derivatives, and the fit's influence."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -57,6 +57,11 @@ class OutcomeModel:
     def n_slopes(self) -> int:
         """The length of s: forecasts depend on D / sigma^2 alone, so it leaves out sigma^2."""
         return self.n_coef + len(self.entries)
+
+    def until(self, visit: int) -> "OutcomeModel":
+        """Return the same fit, to forecast this visit. Its `influence` is not the fit's."""
+        names = ("mean", "residual", "X", "U")
+        return replace(self, **{name: getattr(self, name)[:, : visit + 1] for name in names})
 
     def _units(self) -> Floats:
         """Return the orthonormal symmetric matrices that the entries multiply."""

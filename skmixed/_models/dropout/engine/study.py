@@ -1,0 +1,139 @@
+"""A study as arrays: its working models, and the estimates at the chosen visits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from skmixed._engine.arrays import Floats, Ints
+from skmixed._models.dropout.engine.augmented import augmented
+from skmixed._models.dropout.engine.bases import CoefficientFit, contrasts, spanning_columns
+from skmixed._models.dropout.engine.hazards import Hazards, fit_hazards
+from skmixed._models.dropout.engine.outcome import OutcomeModel, outcome_model
+from skmixed._models.dropout.engine.weighting import bang_robins, ipw
+from skmixed._models.mixed.engine.likelihood.fit import maximise
+from skmixed._models.mixed.engine.problem import Problem
+
+
+@dataclass(frozen=True)
+class Study:
+    """The subjects' data, one row each.
+
+    Attributes
+    ----------
+    n_seen : ndarray of shape (n,)
+    hazard : ndarray of shape (n, visits before the last target, m)
+    target : ndarray of shape (n, w)
+    y, offset : ndarray of shape (n, T)
+    X, U : ndarray of shape (n, T, columns)
+        The outcome model's fixed and random designs.
+    layout : Problem
+        The outcome model's family and blocks. Its rows are not used.
+    """
+
+    n_seen: Ints
+    hazard: Floats
+    target: Floats
+    y: Floats
+    offset: Floats
+    X: Floats
+    U: Floats
+    layout: Problem
+
+    def take(self, subjects: Ints) -> "Study":
+        """Return these subjects; one who is repeated counts as several."""
+        arrays = {name: each[subjects] for name, each in vars(self).items() if name != "layout"}
+        return replace(self, **arrays)
+
+    def outcome(self, coef: Floats, root: Floats, variance: float) -> OutcomeModel:
+        """Return the outcome model at these parameters."""
+        mean, blocks = self.X @ coef + self.offset, self.layout.factors[0].blocks
+        return outcome_model(self.y, self.n_seen, mean, self.X, self.U, root, blocks, variance**0.5)
+
+    def fit_outcome(self) -> OutcomeModel:
+        """Fit the outcome model by maximum likelihood, without any columns that are aliased."""
+        seen = np.arange(self.y.shape[1]) < self.n_seen[:, None]
+        X, count = self.X[seen], int(seen.sum())
+        keep = spanning_columns(X)
+        subject = replace(
+            self.layout.factors[0],
+            codes=np.repeat(np.arange(len(seen)), self.n_seen),
+            Z=np.asfortranarray(self.U[seen]),
+            n_levels=len(seen),
+        )
+        problem = replace(
+            self.layout,
+            y=self.y[seen],
+            X=np.asfortranarray(X[:, keep]),
+            offset=self.offset[seen],
+            weight=np.ones(count),
+            size=np.ones(count),
+            factors=(subject,),
+            starts=np.array([0, count]),
+            coef_starts=np.array([0, keep.sum()]),
+        )
+        found, coef = maximise(problem, reml=False, n_quad=1).parameters, np.zeros(len(keep))
+        coef[keep] = found.coef[0]
+        return self.outcome(coef, found.roots[0][0], float(found.dispersion[0, 0]))
+
+
+class Analysis:
+    """A study with its working models, each of which is fitted when first needed, unless set."""
+
+    def __init__(self, study: Study, floor: float) -> None:
+        self.study, self.floor = study, floor
+        #: The visits after which Bang and Robins' regression could not predict for everyone.
+        self.undetermined = np.zeros(study.hazard.shape[1], bool)
+
+    @cached_property
+    def hazards(self) -> Hazards:
+        """The hazards of leaving."""
+        return fit_hazards(self.study.hazard, self.study.n_seen, self.floor)
+
+    @cached_property
+    def outcome(self) -> OutcomeModel:
+        """The mixed model, over all visits."""
+        return self.study.fit_outcome()
+
+    def estimate(
+        self, method: str, visits: Sequence[int], *, errors: bool = True
+    ) -> CoefficientFit:
+        """Return the coefficients under dropout at random, visit after visit.
+
+        Without `errors`, the influence values are not to be used.
+        """
+        coef, influence = zip(*(self._at(method, t, errors) for t in visits), strict=True)
+        return CoefficientFit(np.concatenate(coef), np.hstack(influence))
+
+    def _at(self, method: str, t: int, errors: bool) -> CoefficientFit:
+        study, hazards = self.study, self.hazards.until(t)
+        if hazards.stays.all():
+            return least_squares(study.y[:, t], study.target)
+        if method == "ipw":
+            return ipw(study.y[:, t], study.target, hazards)
+        if method == "br":
+            X = np.dstack([study.X[:, : t + 1], study.offset[:, : t + 1]])
+            fit, undetermined = bang_robins(study.y[:, : t + 1], X, study.target, hazards)
+            self.undetermined[:t] |= undetermined
+            return fit
+        return augmented(
+            self.outcome, study.target, hazards, improve=method == "opt", errors=errors
+        )
+
+
+def least_squares(response: Floats, target: Floats) -> CoefficientFit:
+    """Regress a response that everyone has on the target's columns."""
+    a = contrasts(target)
+    coef = a.T @ response / len(response)
+    return CoefficientFit(coef, a * (response - target @ coef)[:, None])
+
+
+def shift(delta: Floats, target: Floats, n_seen: Ints, visits: Sequence[int]) -> CoefficientFit:
+    """Return what the coefficients gain if each subject's missed outcomes rise by its `delta`.
+
+    Who missed a visit is known, so this needs neither working model.
+    """
+    fits = [least_squares(delta * (n_seen <= t), target) for t in visits]
+    coef, influence = zip(*fits, strict=True)
+    return CoefficientFit(np.concatenate(coef), np.hstack(influence))
