@@ -142,8 +142,7 @@ def _outcome_design(formula):
 def analyse(data, formula, hazard):
     """Return a trial as arrays, so that every method and visit shares its working models."""
     options = {"visit": "time", "target": "arm", "gaps": "raise", "missing": "raise"}
-    unset = dict.fromkeys(["target_visit", "delta", "context"])
-    _, subjects = build_dropout(formula, data, None, hazard=hazard, **options, **unset)
+    _, subjects = build_dropout(formula, data, None, hazard=hazard, context=None, **options)
     return Analysis(subjects.study(_outcome_design(formula), None), 0.0)
 
 

@@ -77,9 +77,10 @@ def _recipes():
 
 
 def fit_briefly(model, *data, **options):
-    """Fit with chains too short to be sure of passing the convergence check."""
+    """Fit with chains too short to be sure of passing the convergence check, or few subjects."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.filterwarnings("ignore", "The sandwich errors may be too small")
         return model.fit(*data, **options)
 
 

@@ -26,6 +26,7 @@ def hide(monkeypatch, package):
 @pytest.mark.parametrize("name", plots.__all__)
 def test_plots_say_what_to_install(name, monkeypatch):
     special = {
+        "plot_arms": "dropout",
         "plot_comparison": "search",
         "plot_curve": "spline",
         "plot_latent_density": "spline",
@@ -35,6 +36,7 @@ def test_plots_say_what_to_install(name, monkeypatch):
         "plot_prior_comparison": "search",
         "plot_prior_estimates": "search",
         "plot_prior_scale": "search",
+        "plot_tipping_point": "dropout",
     }
     model, data = fitted(special.get(name, "sleep"))
     hide(monkeypatch, "matplotlib")

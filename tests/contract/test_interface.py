@@ -41,7 +41,9 @@ PARAMETERS = {
     | {"concentration": 1.0, "dispersion_prior": None, "latent": None, "mean_prior": None}
     | PRIORS,
     "DoublyRobustRegressor": {"formula": REQUIRED, "visit": REQUIRED, "hazard": REQUIRED}
-    | {"target": "1", "method": "opt", "gaps": "raise", "min_probability": None},
+    | {"target": "1", "method": "opt", "gaps": "raise", "min_probability": None}
+    | {"target_visit": None, "delta": None, "se": "sandwich", "n_replicates": 500}
+    | {"random_state": None},
 }
 EFFECTS = {"effects": "conditional", "given": None}
 METHODS = {

@@ -109,6 +109,7 @@ def test_a_binary_response_is_named_where_errors_must_be_gaussian(read, y):
             read(*arguments)
 
 
+@pytest.mark.filterwarnings("ignore:The sandwich errors may be too small")
 def test_the_dropout_model_doubts_a_binary_or_ordered_outcome():
     data = DATA[(DATA["id"] % 5 == 0) <= (DATA["visit"] <= DATA["id"] % 3)]
     model = DoublyRobustRegressor("y ~ visit + (1 | id)", visit="visit", hazard="1")

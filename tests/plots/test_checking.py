@@ -165,8 +165,8 @@ def test_residuals_are_normal_under_the_right_family(family):
 def test_dropout_bars_count_subjects():
     _, data = fitted("dropout")
     data = data.rename(columns={"time": PRICE})
-    model = DoublyRobustRegressor(f"y ~ `{PRICE}` + (1 | id)", visit=PRICE, hazard="y").fit(data)
-    ax = plots.plot_dropout(model)
+    model = DoublyRobustRegressor(f"y ~ `{PRICE}` + (1 | id)", visit=PRICE, hazard="y")
+    ax = plots.plot_dropout(fit_briefly(model, data))
     staying, leaving = (bars.datavalues for bars in ax.containers)
     np.testing.assert_array_equal(staying + leaving, data.groupby(PRICE)["y"].count())
     np.testing.assert_array_equal(staying[:-1], (staying + leaving)[1:])

@@ -121,11 +121,11 @@ def build_dropout(
     visit: Any,
     hazard: Any,
     target: Any,
-    target_visit: Any,
-    delta: Any,
     gaps: str,
     missing: str,
     context: Any,
+    target_visit: Any = None,
+    delta: Any = None,
 ) -> tuple[DropoutSpec, DropoutData]:
     """Check the data, and return the frozen design with its training subjects."""
     context, subject = check_context(context), subject_columns(formula)

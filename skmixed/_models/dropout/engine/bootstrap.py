@@ -35,9 +35,10 @@ def replicate(analysis: Analysis, method: str, visits: Sequence[int]) -> Floats 
         if (analysis.hazards.hazard == 1).any():
             return "a hazard tends to 1"
         with np.errstate(divide="raise", over="raise", invalid="raise"):
-            return analysis.estimate(method, visits, errors=False).coef
+            coef = analysis.estimate(method, visits, errors=False).coef
     except (ValueError, FloatingPointError):
-        return "the equations have no solution"
+        coef = np.array(np.nan)
+    return coef if np.isfinite(coef).all() else "the equations have no solution"
 
 
 def bootstrap(
