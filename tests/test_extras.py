@@ -40,9 +40,10 @@ def test_plots_say_what_to_install(name, monkeypatch):
     }
     model, data = fitted(special.get(name, "sleep"))
     hide(monkeypatch, "matplotlib")
-    needs_data = name in ("plot_predictive_check", "plot_residuals")
+    needs_data = name in ("plot_predictive_check", "plot_residuals", "plot_arms")
+    arguments = (data, [0, 1]) if name == "plot_tipping_point" else [data] * needs_data
     with pytest.raises(ImportError, match=r'matplotlib.*scikit-mixed.*pip install "\.\[plot\]"'):
-        getattr(plots, name)(model, *[data] * needs_data)
+        getattr(plots, name)(model, *arguments)
 
 
 def test_to_arviz_says_what_to_install(monkeypatch):

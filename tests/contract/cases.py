@@ -114,7 +114,10 @@ READERS = [BAYES_LINEAR, LOGISTIC, JOINT, DOMAINS, SPLINE, DROPOUT]
 # The chains are far too short to mix, and the trial too small for sandwich errors. Any other
 # warning that a test does not expect is a fault.
 strict = pytest.mark.filterwarnings(
-    "error::UserWarning", "error::RuntimeWarning", "ignore:The chains have not mixed", "ignore:The sandwich errors may be too small"
+    "error::UserWarning",
+    "error::RuntimeWarning",
+    "ignore:The chains have not mixed",
+    "ignore:The sandwich errors may be too small",
 )
 
 

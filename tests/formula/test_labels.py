@@ -214,6 +214,6 @@ def test_visits_keep_their_order_after_a_csv(labels):
             "y ~ (1 | id)", trained, None, hazard="1", target="1", context=None, **options
         )
         np.testing.assert_array_equal(found.attendance.visit, CODES)
-        columns = {"subject": ["id"], "visits": spec.visits, "always": [], "at_risk": []}
+        columns = {"subject": ["id"], "visits": spec.visits, "always": [], "at_risk": {}}
         again = read_attendance(as_table(new), np.ones(len(new), bool), **columns, **options)
         np.testing.assert_array_equal(again.visit, CODES)

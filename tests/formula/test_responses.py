@@ -14,7 +14,7 @@ from skmixed._models.measurement_error.design.build import learn_design
 from skmixed.metrics import log_score
 from tests.formula.helpers import assert_same, build, tidy, with_value
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:The sandwich errors may be too small")
 
 DATA = tidy().assign(id=np.arange(120) // 4, visit=np.arange(120) % 4)
 SHARES = DATA.assign(p=DATA["count"] / DATA["n"])
@@ -109,7 +109,6 @@ def test_a_binary_response_is_named_where_errors_must_be_gaussian(read, y):
             read(*arguments)
 
 
-@pytest.mark.filterwarnings("ignore:The sandwich errors may be too small")
 def test_the_dropout_model_doubts_a_binary_or_ordered_outcome():
     data = DATA[(DATA["id"] % 5 == 0) <= (DATA["visit"] <= DATA["id"] % 3)]
     model = DoublyRobustRegressor("y ~ visit + (1 | id)", visit="visit", hazard="1")
