@@ -103,7 +103,7 @@ def plot_arms(
     if len(at) == 1:
         ax.set_xlim(at[0] - 1, at[0] + 1)
     style.label(
-        ax, x=visits.name, y=f"mean had nobody left, with {100 * level:g}% interval", width=60
+        ax, x=visits.name, y=f"estimated mean, {100 * level:g}% interval", width=60
     )
     if has_arms:
         style.legend(ax, lines, [f"{table.index.names[0]} = {arm}" for arm in arms], own=own)
@@ -136,8 +136,8 @@ def plot_tipping_point(
     ax : matplotlib Axes, optional
         Where to draw; by default a new figure.
     term : str, optional
-        The summary's row to draw. By default the first after the intercept, at the target visit
-        that is listed last.
+        The summary's row to draw. By default the one that the deltas move by most standard
+        errors, at the target visit that is listed last; the intercept only if it is alone.
     direction : str, optional
         The expression that numbers in `deltas` multiply, as in `tipping_point`.
     level : float, default=0.95
@@ -150,13 +150,16 @@ def plot_tipping_point(
     """
     fit = _fitted(model, "plot_tipping_point")
     terms = fit.fixed_effects_.index.tolist()
-    if term is None:
-        last = terms[-(len(terms) // np.size(fit.intercept_)) :]
-        term = next((name for name in last if name.rpartition("~")[2] != "Intercept"), last[0])
-    elif not isinstance(term, str) or term not in terms:
+    if term is not None and (not isinstance(term, str) or term not in terms):
         raise ValueError(f"term must be one of {listing(terms, 30)}; got {term!r}.")
     X, y = model_data(model, X, y)
     table = fit.tipping_point(X, deltas, y, direction=direction, level=level)
+    if term is None:
+        last = terms[-(len(terms) // np.size(fit.intercept_)) :]
+        effects = [name for name in last if name.rpartition("~")[2] != "Intercept"] or last
+        estimates, errors = (table[name].groupby(level="term") for name in ("estimate", "se"))
+        moved = (estimates.max() - estimates.min()) / errors.max()
+        term = str(moved[effects].fillna(0).idxmax())
     rows, own, ax = table.xs(term, level="term"), ax is None, style.axes(ax)
     point, unit = (
         table.attrs.get("tipping_point", {}).get(term, np.nan),

@@ -11,9 +11,9 @@ from skmixed._engine.arrays import Floats
 from skmixed._formula.expressions import Evaluator
 from skmixed._formula.frame import Table
 from skmixed._formula.labels import match_levels
-from skmixed._formula.messages import listing
+from skmixed._formula.messages import listing, warn
 from skmixed._formula.names import columns_read
-from skmixed._formula.syntax import Node, parse
+from skmixed._formula.syntax import Node, label, parse, walk
 from skmixed._formula.transforms import as_numbers
 
 
@@ -127,4 +127,12 @@ def delta_values(delta: Any, table: Table, context: Any) -> Floats:
             f"delta={delta!r} must give one number for each subject, as '4 * trt' or "
             f"\"4 * (arm == 'drug')\" does. {error}"
         ) from error
+    for part in walk(node):
+        if part.kind == "binary" and part.value in ("==", "!=", "%in%") and columns_read([part], table, context):
+            found = evaluate(part)
+            if (found == found[0]).all():
+                warn(
+                    f"In delta, {label(part)} is {bool(found[0])} for every subject. Check the "
+                    "spelling of the value."
+                )
     return values

@@ -103,3 +103,8 @@ def test_bad_tipping_points(data):
     for other in (data[data["id"] > 1], data.assign(y=data["y"] + 1)):
         with pytest.raises(ValueError, match="rows that the model was fitted to"):
             fit.tipping_point(other, [0, 1])
+
+
+def test_a_misspelt_arm_in_delta_warns(data):
+    with pytest.warns(UserWarning, match=r"In delta, length.*is False for every subject"):
+        model(delta="4 * (length == '>6M ago')").fit(data)

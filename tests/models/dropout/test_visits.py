@@ -239,3 +239,10 @@ def test_arm_means_average_the_other_covariates(trial):
         assert_allclose(table.loc[arm, ["lower", "upper"]], expected)
     with pytest.raises(ValueError, match="by must be a column of the target"):
         fit.arm_means(trial, "z2")
+
+
+def test_a_first_visit_that_the_target_adjusts_for_shows_no_effect(data):
+    data["base"] = data.groupby("id")["y"].transform("first")
+    table = model(target="base + trt", target_visit=[0, 2]).fit(data).summary()
+    assert table.loc["0~trt", ["estimate", "se"]].tolist() == [0, 0]
+    assert np.isnan(table.loc["0~trt", "p_value"])

@@ -126,7 +126,11 @@ def least_squares(response: Floats, target: Floats) -> CoefficientFit:
     """Regress a response that everyone has on the target's columns."""
     a = contrasts(target)
     coef = a.T @ response / len(response)
-    return CoefficientFit(coef, a * (response - target @ coef)[:, None])
+    residual, rounding = response - target @ coef, 1e-10 * np.ptp(response)
+    # A target that adjusts for the first visit fits it exactly. Rounding is then no effect.
+    if np.abs(residual).max() < rounding:
+        coef[np.abs(coef * target).max(axis=0) < rounding], residual[:] = 0.0, 0.0
+    return CoefficientFit(coef, a * residual[:, None])
 
 
 def shift(delta: Floats, target: Floats, n_seen: Ints, visits: Sequence[int]) -> CoefficientFit:
