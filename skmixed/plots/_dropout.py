@@ -102,9 +102,7 @@ def plot_arms(
     _name_ticks(ax, at, visits)
     if len(at) == 1:
         ax.set_xlim(at[0] - 1, at[0] + 1)
-    style.label(
-        ax, x=visits.name, y=f"estimated mean, {100 * level:g}% interval", width=60
-    )
+    style.label(ax, x=visits.name, y=f"estimated mean, {100 * level:g}% interval", width=60)
     if has_arms:
         style.legend(ax, lines, [f"{table.index.names[0]} = {arm}" for arm in arms], own=own)
     return ax

@@ -128,7 +128,11 @@ def delta_values(delta: Any, table: Table, context: Any) -> Floats:
             f"\"4 * (arm == 'drug')\" does. {error}"
         ) from error
     for part in walk(node):
-        if part.kind == "binary" and part.value in ("==", "!=", "%in%") and columns_read([part], table, context):
+        if (
+            part.kind == "binary"
+            and part.value in ("==", "!=", "%in%")
+            and columns_read([part], table, context)
+        ):
             found = evaluate(part)
             if (found == found[0]).all():
                 warn(
