@@ -4,7 +4,7 @@ from skmixed.plots._checks import plot_predictive_check, plot_residuals
 from skmixed.plots._comparison import plot_comparison, plot_prior_comparison
 from skmixed.plots._correlations import plot_correlations
 from skmixed.plots._domains import plot_domain_slopes
-from skmixed.plots._dropout import plot_dropout
+from skmixed.plots._dropout import plot_arms, plot_dropout, plot_tipping_point
 from skmixed.plots._effects import plot_effects
 from skmixed.plots._estimates import plot_prior_estimates
 from skmixed.plots._measurement_error import plot_curve, plot_latent_density
@@ -14,6 +14,7 @@ from skmixed.plots._scale import plot_prior_scale
 from skmixed.plots._shrinkage import plot_shrinkage
 
 __all__ = [
+    "plot_arms",
     "plot_comparison",
     "plot_correlations",
     "plot_curve",
@@ -30,5 +31,6 @@ __all__ = [
     "plot_prior_sensitivity",
     "plot_residuals",
     "plot_shrinkage",
+    "plot_tipping_point",
     "plot_trace",
 ]
