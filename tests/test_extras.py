@@ -26,6 +26,7 @@ def hide(monkeypatch, package):
 @pytest.mark.parametrize("name", plots.__all__)
 def test_plots_say_what_to_install(name, monkeypatch):
     special = {
+        "plot_prior_predictive": "counts",
         "plot_arms": "dropout",
         "plot_comparison": "search",
         "plot_curve": "spline",
@@ -40,7 +41,11 @@ def test_plots_say_what_to_install(name, monkeypatch):
     }
     model, data = fitted(special.get(name, "sleep"))
     hide(monkeypatch, "matplotlib")
-    needs_data = name in ("plot_predictive_check", "plot_residuals", "plot_arms")
+    needs_data = "predictive" in name or name in (
+        "plot_prior_sensitivity",
+        "plot_residuals",
+        "plot_arms",
+    )
     arguments = (data, [0, 1]) if name == "plot_tipping_point" else [data] * needs_data
     with pytest.raises(ImportError, match=r'matplotlib.*scikit-mixed.*pip install "\.\[plot\]"'):
         getattr(plots, name)(model, *arguments)
