@@ -2,6 +2,7 @@
 
 Run it as ``python -m benchmarks.search``; it takes about a minute. The cost of refitting is that of
 a sample of the fits and their scores, times their number. The search's cost is its whole `fit`.
+Both are CPU seconds on one thread.
 """
 
 import time
@@ -68,20 +69,20 @@ def families(low=1e-3, high=1e3):
 
 def refitting_seconds(model, priors, data, splits):
     """Estimate the cost of every fit and score from every third prior, each in another fold."""
-    sample, began = priors[1::3], time.perf_counter()
+    sample, began = priors[1::3], time.process_time()
     for k, prior in enumerate(sample):
         train, test = splits[k % len(splits)]
         fitted = clone(model).set_params(prior=prior).fit(data.iloc[train])
         fitted.log_predictive_density(data.iloc[test])
-    return (time.perf_counter() - began) / len(sample) * len(priors) * len(splits)
+    return (time.process_time() - began) / len(sample) * len(priors) * len(splits)
 
 
 def measure(model, priors, data, splits, exact=None):
     # A small search first, so that compiling is in neither time.
     PriorSearchCV(model, priors[19:22], cv=splits[:2]).fit(data)
-    began = time.perf_counter()
+    began = time.process_time()
     search = PriorSearchCV(model, dict(enumerate(priors)), cv=splits).fit(data)
-    seconds, table = time.perf_counter() - began, search.comparison_.sort_index()
+    seconds, table = time.process_time() - began, search.comparison_.sort_index()
     errors = np.nan if exact is None else np.abs(table["elpd"] - exact.sum(axis=0))
     return {
         "seconds": seconds,

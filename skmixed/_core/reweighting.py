@@ -57,6 +57,9 @@ class Lender(Protocol):
     def log_likelihoods(self, values: list[Floats]) -> Floats:
         """Return each unit's log-likelihood at the terms' values, as (draws, units)."""
 
+    def sketch(self) -> Any:
+        """Return the fitted model with one draw, which shows cheaply what a fold would score."""
+
     def leaves(self, training: Any, rows: Ints) -> bool:
         """Say whether a fold's likelihood is this one, less the whole units that `rows` make up."""
 
@@ -69,6 +72,10 @@ class Training(Protocol):
 
     def resolve(self, model: Any) -> list[Density]:
         """Return an unfitted candidate's terms, with the errors and warnings of its priors."""
+
+    def resolve_again(self, model: Any, before: list[Density]) -> list[Density]:
+        """Do the same, given the terms on other rows of the same design, which may still hold."""
+        return self.resolve(model)
 
     def values(self, fitted: Any) -> list[Floats]:
         """Return each term's values at every draw of a fit to these rows."""

@@ -49,8 +49,12 @@ class Points:
         if density.log is None:
             return np.zeros(self.count)
         if (term, density.key) not in self._known:
-            with np.errstate(all="ignore"):
-                self._known[term, density.key] = density.log(self.values[term])
+            try:
+                with np.errstate(all="ignore"):
+                    found = density.log(self.values[term])
+            except Exception:  # A user's density that fails is left to its own fit to report.
+                found = np.full(self.count, np.nan)
+            self._known[term, density.key] = found
         return self._known[term, density.key]
 
 
@@ -91,12 +95,17 @@ class Served(NamedTuple):
 class Pool:
     """Anchors whose constants are known relative to one another."""
 
-    def __init__(self, anchors: list[Anchor], start: Floats) -> None:
-        self.anchors, self.count = anchors, anchors[0].count
-        own = self.log_priors(each.densities for each in anchors)
-        at_draws = own[..., : self.count].reshape(len(own), -1)
-        self.log_constants = importance.log_constants(at_draws, start)
-        self.mixture = self.log_mixture(own)
+    def __init__(self, anchors: list[Anchor], log_constants: Floats) -> None:
+        self.anchors, self.count, self.log_constants = anchors, anchors[0].count, log_constants
+        self.mixture = self.log_mixture(self.log_priors(each.densities for each in anchors))
+
+    def refine(self) -> None:
+        """Estimate the constants from all the draws at once. They were linked one at a time."""
+        if len(self.anchors) > 2:
+            own = self.log_priors(each.densities for each in self.anchors)
+            at_draws = own[..., : self.count].reshape(len(own), -1)
+            self.log_constants = importance.log_constants(at_draws, self.log_constants)
+            self.mixture = self.log_mixture(own)
 
     def log_priors(self, candidates: Iterable[Sequence[Density]]) -> Floats:
         """Return (candidates, anchors, points)."""
@@ -146,10 +155,19 @@ def _least_link(count: int) -> float:
 
 @dataclass
 class Cover:
-    """The pools, and the weights of every candidate that was not fitted."""
+    """The pools, and the weights of the candidates that were not fitted.
+
+    `pooled` has those of the anchors that have company in their pool.
+    """
 
     pools: list[Pool]
     served: dict[Any, Served]
+    pooled: dict[Any, Served]
+
+    def members(self, pool: Pool) -> list[Any]:
+        """Return a pool's anchors and the candidates that it serves."""
+        others = (name for name, each in self.served.items() if each.anchors[0] in pool.anchors)
+        return [*(each.name for each in pool.anchors), *others]
 
 
 def cover(
@@ -164,7 +182,7 @@ def cover(
     rivals = {term: list(each.values()) for term, each in enumerate(by_term) if len(each) > 1}
     is_slow = any(each.is_slow for own in rivals.values() for each in own)
     budget = _CALLS_PER_DRAW * len(candidates) if thrifty and is_slow else np.inf
-    found = Cover([], {})
+    found = Cover([], {}, {})
     urgency: dict[Any, dict[Pool, tuple[int, float]]] = {name: {} for name in candidates}
     while urgency:
         name = max(urgency, key=lambda each: _most_urgent(urgency[each].values()))
@@ -181,6 +199,13 @@ def cover(
             else:
                 kept = {old: was for old, was in urgency[each].items() if old in found.pools}
                 urgency[each] = kept | {pool: verdict}
+    # A unit's density may rest on a minor peak, which a later anchor has more draws in.
+    for pool in (each for each in found.pools if len(each.anchors) > 1 and budget == np.inf):
+        pool.refine()
+        names = found.members(pool)
+        for name, verdict in zip(names, _assess(pool, [candidates[n] for n in names]), strict=True):
+            if isinstance(verdict, Served):
+                (found.served if name in found.served else found.pooled)[name] = verdict
     return found
 
 

@@ -141,11 +141,12 @@ def borrowed_scores(
     """Return, for each fold, the scores of those candidates that the fits to all rows can serve."""
     began, found, loans = time.perf_counter(), list[dict[Any, FoldScore]](), {}
     for fold in folds:
-        if id(fold.data) not in loans:
+        is_whole = not np.isin(fold.data.units[fold.test], fold.data.units[fold.train]).any()
+        if is_whole and id(fold.data) not in loans:
             # Far along the paths, densities warn of their own rounding.
             with recorded_warnings():
                 loans[id(fold.data)] = _loans(whole, group, fold.data)
-        lender, own = loans[id(fold.data)]
+        lender, own = loans[id(fold.data)] if is_whole else (None, [])
         found.append(_score(whole, group, fold, jacobian, lender, own) if own else {})
         tick()
     done = [each for each in whole.results.values() if isinstance(each, Weighted)]
@@ -162,9 +163,9 @@ def _loans(
         return None, []
     for part in whole.covers:
         for pool in part.pools:
-            names = [each.name for each in pool.anchors]
-            names += [name for name, each in part.served.items() if each.anchors[0] in pool.anchors]
-            if names := [name for name in names if training.may_borrow(final_step(group[name]))]:
+            if names := [
+                n for n in part.members(pool) if training.may_borrow(final_step(group[n]))
+            ]:
                 members.append((pool, {name: whole.densities[name] for name in names}))
     n_draws = sum(pool.count * len(pool.anchors) for pool, _ in members)
     if not 0 < n_draws * len(data.labels) <= _MOST_VALUES:
@@ -185,18 +186,20 @@ def _score(
     lender: Lender,
     loans: list[_Loan],
 ) -> dict[Any, FoldScore]:
-    data, model, in_fold, own = fold.data, loans[0].pool.anchors[0].sample.model, {}, {}
+    data, in_fold, own = fold.data, {}, {}
     view: Any = view_of(final_step(group[loans[0].names[0]]))
     try:
         with recorded_warnings() as notices:
             rows = (take_rows(a, fold.train) for a in (data.X, data.y, data.weights))
             training, common = view.training(*rows), list(notices)
-            like = score_model(whole.pipeline, model, fold, jacobian)
+            like = score_model(whole.pipeline, lender.sketch(), fold, jacobian)
             if not len(like.score.rows) or not lender.leaves(training, like.score.rows):
                 return {}
             for name in (name for loan in loans for name in loan.names):
                 before = len(notices)
-                in_fold[name] = training.resolve(final_step(group[name]))
+                in_fold[name] = training.resolve_again(
+                    final_step(group[name]), whole.densities[name]
+                )
                 own[name] = common + notices[before:] + like.score.notices
     except ValueError:  # The fold's own fits will report it.
         return {}

@@ -92,15 +92,20 @@ def score_fold(
     try:
         return scores | _score_all(found, done, fold, jacobian)
     except Exception as error:
-        return scores | {name: _failure(error, "scoring", fold, name, raises) for name in done}
+        if len(group) == 1:
+            return {name: _failure(error, "scoring", fold, name, raises) for name in done}
+    # Only a candidate's own fit can show whether the fault is its own.
+    for name in done:
+        scores |= score_fold({name: group[name]}, settings, fold, jacobian, raises)
+    return scores
 
 
 def _score_all(
     found: Posteriors, done: dict[Any, Weighted], fold: Fold, jacobian: bool
 ) -> dict[Any, FoldScore]:
-    served = {name: each for name, each in done.items() if each.weights is not None}
-    serving = {id(model) for each in served.values() for model in each.models}
-    together = {name: each for name, each in done.items() if id(each.models[0]) in serving}
+    best = {name: each.pooled or each for name, each in done.items()}
+    serving = {id(m) for each in best.values() if each.weights is not None for m in each.models}
+    together = {name: each for name, each in best.items() if id(each.models[0]) in serving}
     scores = {
         name: score_model(found.pipeline, each.models[0], fold, jacobian).score
         for name, each in done.items()
@@ -108,7 +113,7 @@ def _score_all(
     }
     if together:
         assert found.training is not None
-        like = score_model(found.pipeline, next(iter(served.values())).models[0], fold, jacobian)
+        like = score_model(found.pipeline, next(iter(together.values())).models[0], fold, jacobian)
         with recorded_warnings() as notices:
             densities = _reweighted(found.training, list(together.values()), like.held, fold)
         for name, each in zip(together, densities[:, like.order] + like.shift, strict=True):
@@ -116,11 +121,11 @@ def _score_all(
     return {
         name: replace(
             scores[name],
-            r_hat=each.r_hat,
-            ess_bulk=each.ess_bulk,
+            r_hat=best[name].r_hat,
+            ess_bulk=best[name].ess_bulk,
             fit_time=each.seconds,
             notices=each.notices + scores[name].notices,
-            reused=name in served,
+            reused=each.weights is not None,
         )
         for name, each in done.items()
     }

@@ -19,7 +19,7 @@ from skmixed.model_selection._anchors import Cover, Sample, Served, cover
 from skmixed.model_selection._candidates import draw_seed
 from skmixed.model_selection._parallel import Notice, recorded_warnings
 
-_PRIORS = ("prior", "coef_prior", "dispersion_prior", "variance_prior")
+_PRIORS = ("prior", "coef_prior", "dispersion_prior", "variance_prior", "mean_prior")
 # Two candidates are both the ends of their range, so each would be fitted anyway.
 _FEWEST = 3
 # A fit with fewer draws, or chains further apart, serves no other candidate.
@@ -48,7 +48,8 @@ def sharing(models: Mapping[Any, Any], reuse: bool) -> list[dict[Any, Any]]:
 class Weighted:
     """A candidate's posterior: fitted models, and weights on their draws as (models, draws).
 
-    A candidate that was fitted itself has one model, and no weights.
+    A candidate that was fitted itself has one model, and no weights. `pooled` is then the same
+    posterior from its neighbours' draws too, if it has any.
     """
 
     models: list[Any]
@@ -57,6 +58,7 @@ class Weighted:
     ess_bulk: float
     seconds: float
     notices: list[Notice]
+    pooled: "Weighted | None" = None
 
     def picks(self) -> Picks:
         """Return each model with some draws: as many in all as one fit has, of equal weight."""
@@ -113,9 +115,10 @@ def posteriors(
         return found
     models = {name: final_step(each) for name, each in group.items()}
     own = _resolve(found, models, weights) if len(group) > 1 else {}
+    anchors: list[Any] = []
 
     def fit(name: Any) -> Sample | None:
-        result = _fit(models[name], len(found.results), found.X, found.y, weights)
+        result = _fit(models[name], len(anchors), found.X, found.y, weights)
         tick()
         if isinstance(result, Exception):
             found.results[name] = result
@@ -125,6 +128,7 @@ def posteriors(
             return None
         assert found.training is not None
         (model,) = result.models
+        anchors.append(name)
         return Sample(model, found.training.values(model), result.r_hat, result.ess_bulk)
 
     spaces: dict[Hashable, dict[Any, list[Density]]] = {}
@@ -145,6 +149,10 @@ def posteriors(
                 found.training.check(models[name], result.picks())
             result = replace(result, notices=result.notices + notices)
         found.results[name] = result
+    for name, each in (pair for part in found.covers for pair in part.pooled.items()):
+        if isinstance(alone := found.results[name], Weighted):
+            pooled = _reweighted(each, found, own, name, 0.0)
+            found.results[name] = replace(alone, pooled=pooled)
     found.results = {name: found.results[name] for name in group}
     return found
 

@@ -38,7 +38,7 @@ def smooth(weights: Floats) -> Floats:
     the same values. k is NaN where the largest weights are tied.
     """
     count = weights.shape[1]
-    size = math.ceil(min(count / 5, 3 * math.sqrt(count)))
+    size = int(min(count / 5, 3 * math.sqrt(count)))
     at = np.argpartition(weights, count - size - 1, axis=1)[:, -size - 1 :]
     at = np.take_along_axis(at, np.take_along_axis(weights, at, 1).argsort(axis=1), 1)
     top = np.take_along_axis(weights, at, 1)
@@ -72,10 +72,10 @@ def log_ratio(gaps: Floats, count: int) -> tuple[float, float]:
     times its number of draws. `count` of them are the second's. The overlap is a number of draws,
     and about the reciprocal of the result's variance.
     """
-    gaps = np.nan_to_num(gaps, nan=0.0, posinf=1e100, neginf=-1e100)
+    gaps = gaps.clip(-1e100, 1e100)
     # With no overlap the answer would be anywhere between these two.
     low, high = np.partition(gaps, [-count - 1, -count])[[-count - 1, -count]]
-    if high - low > 10 or abs(high) > 1e12:
+    if np.isnan(gaps).any() or high - low > 10 or abs(high) > 1e12:
         return 0.0, 0.0
     found = optimize.brentq(
         lambda shift: special.expit(gaps - shift).sum() - count, low - 30, high + 30, xtol=1e-3

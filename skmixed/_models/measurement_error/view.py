@@ -10,6 +10,7 @@ from scipy import special
 from skmixed._core.prior_draws import PriorDrawer, Simulation, require_outcomes
 from skmixed._core.proper import check_proper
 from skmixed._core.protocols import Posterior, Spread
+from skmixed._core.reweighting import Reweighted
 from skmixed._core.scales import ScoredResponse
 from skmixed._engine.arrays import Bools, Floats
 from skmixed._engine.sampling.bridge import Estimate
@@ -21,12 +22,13 @@ from skmixed._models.measurement_error.design.persons import read_persons
 from skmixed._models.measurement_error.design.spec import CHEAP, GOLD, SplineSpec
 from skmixed._models.measurement_error.prior_draws import draw_parameters, simulate_prior
 from skmixed._models.measurement_error.priors import check_structure
+from skmixed._models.measurement_error.reweighting import SplineTraining
 
 if TYPE_CHECKING:
     from skmixed._models.measurement_error.estimator import MeasurementErrorSplineRegressor
 
 
-class SplineView(Posterior):
+class SplineView(Reweighted, Posterior):
     """A person's rows are a unit, and their true values are their effects."""
 
     model: "MeasurementErrorSplineRegressor"
@@ -107,6 +109,9 @@ class SplineView(Posterior):
             "knots, and bridge sampling needs one set of parameters. Compare such models by loo or "
             "compare."
         )
+
+    def training(self, X: Any, y: Any, weights: Floats | None) -> SplineTraining:
+        return SplineTraining(self.model, X, y)
 
     def has_groups(self) -> bool:
         return self.model._fitted_with.get("group") is not None

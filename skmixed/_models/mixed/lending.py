@@ -11,8 +11,8 @@ from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed._models.mixed.engine.parameters import Parameters
 from skmixed._models.mixed.engine.problem import Problem, is_nested
 from skmixed._models.mixed.prediction import density
+from skmixed._models.mixed.prediction.draws import take
 from skmixed._models.mixed.prediction.rows import EncodedRows
-from skmixed._models.mixed.results.fitted import MixedFit
 
 # Logs of the factors on a block's sds.
 _STEPS = np.linspace(-14, 14, 57)
@@ -31,8 +31,8 @@ def _moments(rows: Problem | EncodedRows) -> Floats:
 class MixedLender(Lender):
     """The rows of a fit in which every group lies within one unit. `unit` is each entry's."""
 
+    fitted: Any
     spec: DesignSpec
-    fit: MixedFit
     rows: EncodedRows
     unit: Ints
     count: int
@@ -52,7 +52,7 @@ class MixedLender(Lender):
         for codes, Z in zip(rows.codes, rows.Z, strict=True):
             if not is_nested(codes[Z.any(axis=1)], unit[Z.any(axis=1)]):
                 return None
-        found = cls(fitted._spec, fitted._fit, rows, unit, units.max() + 1, _moments(problem))
+        found = cls(fitted, fitted._spec, rows, unit, units.max() + 1, _moments(problem))
         return found if found._adds_up(_moments(rows)) else None
 
     def _adds_up(self, moments: Floats) -> bool:
@@ -69,6 +69,13 @@ class MixedLender(Lender):
             and self._adds_up(_moments(training.problem) + _moments(self.rows.where(held)))
         )
 
+    def sketch(self) -> Any:
+        twin, fit = object.__new__(type(self.fitted)), self.fitted._fit
+        effects = tuple(each[:1] for each in fit.effect_draws)
+        one = replace(fit, parameters=take(fit.parameters, fit.kept[:1]), effect_draws=effects)
+        vars(twin).update(vars(self.fitted), _fit=replace(one, kept=np.zeros(1, np.int64)))
+        return twin
+
     def log_likelihoods(self, values: list[Floats]) -> Floats:
         terms, count, roots = iter(values), len(values[0]), []
         for factor in self.spec.factors:
@@ -78,7 +85,9 @@ class MixedLender(Lender):
         dispersion = np.ones((count, len(self.spec.families)))
         for j in np.flatnonzero([each.dispersion_name for each in self.spec.families]):
             dispersion[:, j] = next(terms)[:, 0, 0] ** 2
-        fit = replace(self.fit, parameters=Parameters(next(terms), tuple(roots), dispersion))
+        fit = replace(
+            self.fitted._fit, parameters=Parameters(next(terms), tuple(roots), dispersion)
+        )
         used, own = np.unique(self.unit, return_inverse=True)
         found = np.zeros((count, self.count))
         found[:, used] = density.pointwise(fit, self.rows, own, integrate=True)

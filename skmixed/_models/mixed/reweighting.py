@@ -42,6 +42,14 @@ def shrinkage_pattern(prior: Any) -> Hashable:
     return is_built_in(prior, Shrinkage) or tuple(map(shrinkage_pattern, prior))
 
 
+def _is_in_numbers(prior: Any) -> bool:
+    """Say whether this is one built-in prior with a scale that owes nothing to the data."""
+    if not type(prior).__module__.startswith("skmixed."):
+        return False
+    params = prior.get_params()
+    return bool(params) and not any(isinstance(each, str) for each in params.values())
+
+
 class _Resolver:
     """Resolves priors on one problem, each distinct argument once."""
 
@@ -129,9 +137,18 @@ class MixedTraining(Training):
         return self._resolvers[key], moves
 
     def resolve(self, model: Any) -> list[Density]:
+        own = self._resolver(model)[0]
+        return own.once(own.blocks, model.prior) + self._other_terms(model)
+
+    def resolve_again(self, model: Any, before: list[Density]) -> list[Density]:
+        if not _is_in_numbers(model.prior):
+            return self.resolve(model)
+        others = self._other_terms(model)
+        return before[: -len(others)] + others
+
+    def _other_terms(self, model: Any) -> list[Density]:
         own, moves = self._resolver(model)
         return [
-            *own.once(own.blocks, model.prior),
             *own.once(own.dispersions, getattr(model, "dispersion_prior", None)),
             *own.once(own.coefficients, model.coef_prior)[1],
             Density(signature(moves)),
