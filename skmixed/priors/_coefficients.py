@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import stats
+from scipy import special, stats
 
 from skmixed._engine.arrays import Floats
 from skmixed._engine.scale_mixtures import LogScale, ScaleMixture
@@ -105,10 +105,14 @@ class LocationScale(CoefficientPrior):
         """Return what makes SciPy's distribution from a loc and a scale."""
         raise NotImplementedError
 
-    def _frozen(self) -> Any:
+    def _standard_logpdf(self, z: Floats) -> Floats:
+        """Return the log density at a loc of 0 and a scale of 1. SciPy's is slow to call."""
+        raise NotImplementedError
+
+    def _loc_and_scale(self) -> tuple[Floats, Floats]:
         scale = self._numbers("scale", ("auto",))
         self._check_scale(scale)
-        return self._distribution()(self._numbers("loc"), scale)
+        return self._numbers("loc"), scale
 
     def logpdf(self, values: Any) -> Any:
         """Return the normalised log density of each coefficient.
@@ -123,7 +127,8 @@ class LocationScale(CoefficientPrior):
         ndarray
             One log density for each value.
         """
-        return self._frozen().logpdf(values)
+        loc, scale = self._loc_and_scale()
+        return self._standard_logpdf((np.asarray(values) - loc) / scale) - np.log(scale)
 
     def rvs(self, size: Any = None, random_state: Any = None) -> Floats:
         """Draw coefficients.
@@ -140,7 +145,9 @@ class LocationScale(CoefficientPrior):
         ndarray
             The draws.
         """
-        return self._frozen().rvs(size=size, random_state=random_state)
+        return self._distribution()(*self._loc_and_scale()).rvs(
+            size=size, random_state=random_state
+        )
 
     def _check_scale(self, scale: Floats) -> None:
         if (scale <= 0).any():
@@ -188,6 +195,9 @@ class Normal(LocationScale):
     def _distribution(self) -> Callable[..., Any]:
         return stats.norm
 
+    def _standard_logpdf(self, z: Floats) -> Floats:
+        return -(z * z + math.log(2 * math.pi)) / 2
+
     def _at(self, loc: float, scale: float) -> "Normal":
         return Normal(loc, scale)
 
@@ -212,6 +222,11 @@ class StudentT(LocationScale):
 
     def _distribution(self) -> Callable[..., Any]:
         return lambda loc, scale: stats.t(self._positive("df"), loc, scale)
+
+    def _standard_logpdf(self, z: Floats) -> Floats:
+        df = self._positive("df")
+        constant = special.betaln(0.5, df / 2) + math.log(df) / 2
+        return -(df + 1) / 2 * np.log1p(z * z / df) - constant
 
     def _at(self, loc: float, scale: float) -> "StudentT":
         self._positive("df")

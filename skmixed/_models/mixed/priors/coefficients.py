@@ -129,7 +129,7 @@ def _noise(outcome: OutcomeScales) -> tuple[float, float]:
     mean, sd = outcome.moments(outcome.y)
     with np.errstate(all="ignore"):
         if family.dispersion_name is None:
-            sd, n_obs = np.sqrt(family.variance(np.array(mean))), n_obs * size
+            sd, n_obs = float(np.sqrt(family.variance(np.array(mean)))), n_obs * size
         link = family.link_function
         noise = float(sd / np.abs(link.slope(link.forward(np.array(mean)))))
     return noise if 0 < noise < np.inf else outcome.scale, n_obs

@@ -100,7 +100,7 @@ class Point:
         gain += at.excess - (momentum @ momentum + u @ u) / 2
         if tuning and shrink == 1.0:
             # No length of leap can make up for a user's density, or for the edge of a link's range.
-            chance = math.exp(min(gain + own, 0.0)) if math.isfinite(gain) else 0.6
+            chance = math.exp(min(float(gain + own), 0.0)) if math.isfinite(gain) else 0.6
             self.n_tuned += 1
             change = (chance - _TARGET_ACCEPTANCE) / math.sqrt(4 + self.n_tuned)
             self.leap = min(max(self.leap * math.exp(change), 1e-4), 0.75 * math.pi)
