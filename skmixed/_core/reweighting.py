@@ -120,7 +120,7 @@ class Reweighted(Protocol):
         return None
 
 
-def signature(value: Any) -> Hashable:
+def signature(value: Any) -> Any:
     """Return a key that is the same for copies of an argument, and differs for anything else."""
     if value is None or isinstance(value, str | Number | FunctionType | ModuleType | type):
         return type(value), value

@@ -147,7 +147,7 @@ def borrowed_scores(
             with recorded_warnings():
                 loans[id(fold.data)] = _loans(whole, group, fold.data)
         lender, own = loans[id(fold.data)] if is_whole else (None, [])
-        found.append(_score(whole, group, fold, jacobian, lender, own) if own else {})
+        found.append(_score(whole, group, fold, jacobian, lender, own) if lender and own else {})
         tick()
     done = [each for each in whole.results.values() if isinstance(each, Weighted)]
     seconds = time.perf_counter() - began + sum(each.seconds for each in done)

@@ -66,7 +66,7 @@ def score_model(pipeline: Any, model: Any, fold: Fold, jacobian: bool) -> Scored
         units = data.units[rows[np.unique(codes, return_index=True)[1]]]
         responses = view.scored_responses(held.X, held.y) if len(rows) else []
         scales = sorted(each.scale(jacobian=jacobian) for each in responses)
-        shift = np.zeros(len(order))
+        shift: Any = np.zeros(len(order))
         if jacobian and len(rows):
             shift = np.bincount(codes, held.weights * log_jacobians(view, held.X, held.y))
     density = held.density.to_numpy()[order] + shift

@@ -32,7 +32,7 @@ def sharing(models: Mapping[Any, Any], reuse: bool) -> list[dict[Any, Any]]:
     groups: dict[Hashable, dict[Any, Any]] = {}
     for name, estimator in models.items():
         model = final_step(estimator)
-        key: Hashable = object()
+        key: Any = object()
         if reuse and isinstance(view := view_of(model), Reweighted):
             rest = {k: v for k, v in model.get_params(deep=False).items() if k not in _PRIORS}
             key = type(model), view.design_key(), signature([transformers(estimator), rest])

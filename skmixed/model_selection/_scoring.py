@@ -61,7 +61,7 @@ def score_folds(
     own = settings | ({"n_jobs": n_jobs} if len(shared) == 1 and is_parallel(n_jobs) else {})
     alone = verbose and len(shared) == 1
     tasks = [functools.partial(_all_rows, g, own, folds, seed, jacobian, alone) for g in shared]
-    by_fold, estimates = [dict[Any, FoldScore]() for _ in folds], {}
+    by_fold, estimates = [dict[Any, FoldScore]() for _ in folds], dict[Any, Estimates]()
     outcomes = (
         run_tasks(tasks, n_jobs, verbose, "model") if len(tasks) > 1 else [t() for t in tasks]
     )

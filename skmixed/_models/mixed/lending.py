@@ -83,7 +83,7 @@ class MixedLender(Lender):
             for block in factor.prior_slices:
                 roots[-1][:, block, block] = next(terms)
         dispersion = np.ones((count, len(self.spec.families)))
-        for j in np.flatnonzero([each.dispersion_name for each in self.spec.families]):
+        for j in np.flatnonzero([bool(each.dispersion_name) for each in self.spec.families]):
             dispersion[:, j] = next(terms)[:, 0, 0] ** 2
         fit = replace(
             self.fitted._fit, parameters=Parameters(next(terms), tuple(roots), dispersion)

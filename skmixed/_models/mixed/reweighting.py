@@ -100,7 +100,7 @@ class _Resolver:
                 for law in mixture.laws[: mixture.n_global]
             ]
         given_scales = [
-            (part.columns, part.prior.predictor_sd, law.n_global, law._replace(level=0, slab=0))
+            (part.columns, part.prior.predictor_sd, law.n_global, law.local, law.is_shared)
             for part, law, _ in joint.shrunken
         ]
         return joint, [*terms, Density(signature(given_scales))]
