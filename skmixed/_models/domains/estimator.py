@@ -97,10 +97,10 @@ class DomainNestedRegressor(
     ----------
     slopes_ : DataFrame
         For each outcome: its `domain`; the pooled slope's `estimate`, `se` and 95% interval
-        `lower` to `upper`; the same four with the prefix `separate_`, from a least-squares
-        regression of that outcome alone, without random intercepts; and the number `n` of persons
-        who have it. Then its `deviation` from its domain's slope and, if there is an overall slope,
-        the `domain_deviation` from that, each with `_se`, `_lower` and `_upper`.
+        `lower` to `upper`; its `deviation` from its domain's slope and, if there is an overall
+        slope, the `domain_deviation` from that, each with `_se`, `_lower` and `_upper`; the first
+        four with the prefix `separate_`, from a least-squares regression of that outcome alone,
+        without random intercepts; and the number `n` of persons who have it.
     outcomes_ : list of str
         The order of outcomes in predictions: that of `y` if it was a frame, else of `domains`.
     predictors_ : list of str

@@ -67,7 +67,7 @@ class DomainReading:
         check_same_sites(self._spec.factors, X, rows)
         return Persons(predictors, effects, known, inestimable, sites)
 
-    def _observed_persons(self, X: Any, y: Any, warn_of: Callable[[Bools], Bools]) -> Persons:
+    def _observed_persons(self, X: Any, y: Any, warn_of: Callable[[Bools], Any]) -> Persons:
         """Read persons with their outcomes, which also inform the sites that the fit did not see.
 
         `warn_of` picks, from the missing cells, the rows that are reported if inestimable.

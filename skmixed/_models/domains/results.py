@@ -133,7 +133,7 @@ def original_coefficients(spec: DomainSpec, b: Floats) -> tuple[Floats, Floats]:
 def slopes_table(
     spec: DomainSpec, columns: DomainColumns, draws: pd.DataFrame, separate: pd.DataFrame
 ) -> pd.DataFrame:
-    """Set the pooled slopes beside the separate ones and their deviations, in original units."""
+    """Set the pooled slopes and their deviations beside the separate ones, in original units."""
     index, units = pd.Index(spec.outcomes, name="outcome"), spec.slope_units()
     slopes = draws.to_numpy()[:, columns.coefficients[EXPOSURE]]
     pooled = tables.draws_table(slopes * units, index)
@@ -143,11 +143,12 @@ def slopes_table(
     deviations = {"deviation": slopes - above}
     if "overall_slope" in draws:
         deviations["domain_deviation"] = above - draws[["overall_slope"]].to_numpy()
-    parts = [pooled, separate.set_axis(index)]
+    parts = [pooled]
     for name, values in deviations.items():
         labels = [name, f"{name}_se", f"{name}_lower", f"{name}_upper"]
         parts.append(tables.draws_table(values * units, index).set_axis(labels, axis=1))
-    return pd.concat(parts, axis=1)
+    # The separate columns stay last, for programs that slice from "separate_estimate" to the end.
+    return pd.concat([*parts, separate.set_axis(index)], axis=1)
 
 
 def site_tables(

@@ -21,5 +21,5 @@ def test_deviations_are_in_each_outcome_s_units_and_sign():
 @unmixed
 def test_unshrunk_domains_have_no_level_above():
     slopes = brief(shrink_domains=False).fit(simulate()).slopes_
-    assert slopes.columns[9:].tolist()[:2] == ["n", "deviation"]
-    assert "domain_deviation" not in slopes and slopes.notna().all(axis=None)
+    assert "deviation" in slopes and "domain_deviation" not in slopes
+    assert slopes.notna().all(axis=None)
