@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import optimize, special
 
-from skmixed._engine.arrays import Floats
+from skmixed._engine.arrays import Floats, Ints
 
 _NEWTON_STEPS = 8
 
@@ -39,8 +39,7 @@ def smooth(weights: Floats) -> Floats:
     """
     count = weights.shape[1]
     size = int(min(count / 5, 3 * math.sqrt(count)))
-    at = np.argpartition(weights, count - size - 1, axis=1)[:, -size - 1 :]
-    at = np.take_along_axis(at, np.take_along_axis(weights, at, 1).argsort(axis=1), 1)
+    at = np.array([_largest(row, size + 1) for row in weights])
     top = np.take_along_axis(weights, at, 1)
     k, scale = _generalised_pareto(top[:, 1:] - top[:, :1])
     levels = np.log1p(-(np.arange(size) + 0.5) / size)
@@ -48,6 +47,15 @@ def smooth(weights: Floats) -> Floats:
     np.put_along_axis(weights, at[:, 1:], np.where(np.isfinite(tail), tail, top[:, 1:]), 1)
     weights /= weights.sum(axis=1, keepdims=True)
     return k[:, 0]
+
+
+def _largest(weights: Floats, size: int) -> Ints:
+    """Return where the largest weights are, in ascending order."""
+    # Most of a large pool has no weight, and so many ties make a partition slow.
+    at = np.flatnonzero(weights > 1e-3 / len(weights))
+    at = at if len(at) >= size else np.arange(len(weights))
+    at = at[np.argpartition(weights[at], -size)[-size:]]
+    return at[weights[at].argsort()]
 
 
 def _generalised_pareto(excess: Floats) -> tuple[Floats, Floats]:
