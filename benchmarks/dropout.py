@@ -3,7 +3,7 @@
     python -m benchmarks.dropout simulation [--replicates 500] [--jobs 1]
     python -m benchmarks.dropout visits [--replicates 1000]
     python -m benchmarks.dropout small [--replicates 500]
-    python -m benchmarks.dropout bootstrap [--replicates 400]
+    python -m benchmarks.dropout bootstrap [--replicates 500]
     python -m benchmarks.dropout speed
     python -m benchmarks.dropout growth
 
@@ -216,8 +216,8 @@ def small(replicates=500, sizes=(50, 100, 200, 400)):
     _print_small(runs, replicates)
 
 
-def bootstrap(replicates=400, n=100, n_resamples=50):
-    """Print the bootstrap's coverage in the first of those trials."""
+def bootstrap(replicates=500, n=100, n_resamples=50):
+    """Print the bootstrap's coverage in the same trials."""
     runs, failed = {(n, method): [] for method in METHODS}, []
     for i in range(replicates):
         if (analysis := _small_trial(n, i)) is None:
