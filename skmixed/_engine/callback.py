@@ -107,3 +107,20 @@ def stack(typing: Any, count: Any) -> Any:
         return builder.alloca(_DOUBLE, size=args[0])
 
     return types.CPointer(types.float64)(types.intp), generate
+
+
+def _call_routine_plainly(address: int, pointers: tuple[int, ...]) -> None:
+    ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(pointers))(int(address))(*pointers)
+
+
+@intrinsic(_call_routine_plainly)
+def call_routine(typing: Any, address: Any, pointers: Any) -> Any:
+    """Call a routine that takes only pointers, as LAPACK's do, given all of them as numbers."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        numbers = (builder.extract_value(args[1], i) for i in range(len(pointers)))
+        given = [builder.inttoptr(each, _OBJECT) for each in numbers]
+        kind = ir.FunctionType(_VOID, [_OBJECT] * len(given))
+        builder.call(builder.inttoptr(args[0], kind.as_pointer()), given)
+
+    return types.void(types.int64, pointers), generate

@@ -13,7 +13,7 @@ _sigaction = getattr(ctypes.CDLL(None), "sigaction", None) if os.name == "posix"
 _Action = ctypes.c_uint64 * 64
 
 
-def shielded(compiled: Any) -> Any:
+def shielded(compiled: Any, *, is_compiled: bool = False) -> Any:
     """Hold back a Ctrl-C until a kernel that takes a Generator returns.
 
     numba runs Python code to unpack a Generator, and crashes if an exception is raised there.
@@ -24,7 +24,7 @@ def shielded(compiled: Any) -> Any:
     def call(*args: Any) -> Any:
         handler, held = signal.getsignal(signal.SIGINT), []
         is_main = threading.current_thread() is threading.main_thread()
-        if not (is_main and callable(handler) and compiled.signatures):
+        if not (is_main and callable(handler) and (is_compiled or compiled.signatures)):
             return compiled(*args)
 
         def hold(number: int, frame: Any) -> None:

@@ -49,6 +49,26 @@ def kernel(function: Callable[..., R]) -> Callable[..., R]:
     return shielded(compiled) if "rng" in function.__annotations__ else compiled
 
 
+def repeated(function: Callable[..., R]) -> Callable[..., R]:
+    """Return a kernel that takes a Generator, for many short calls with the first one's types.
+
+    numba would work out the types of its nested arguments anew at each call.
+    """
+    direct: list[Callable[..., R]] = []
+
+    def call(*args: Any) -> R:
+        if direct:
+            return direct[0](*args)
+        result, found = function(*args), function
+        with contextlib.suppress(AttributeError, KeyError):
+            entry = function.__wrapped__.get_overload(tuple(map(numba.typeof, args)))  # type: ignore[attr-defined]
+            found = shielded(entry, is_compiled=True)
+        direct.append(found)
+        return result
+
+    return call
+
+
 def inner(function: Callable[..., R]) -> Callable[..., R]:
     """Compile a function that only other kernels call. Calling it from Python would crash."""
     if not IS_COMPILED:

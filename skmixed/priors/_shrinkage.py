@@ -83,8 +83,8 @@ class Ridge(Shrinkage):
     df : float, default=3
         The half-t's degrees of freedom.
     predictor_sd : "auto", float or array-like, default="auto"
-        A standardised slope is the slope times this. "auto" takes the training rows' sds, and 1
-        shrinks the slopes as they are.
+        A standardised slope is the slope times this. "auto" takes the training rows' sds, or half
+        the range of a column with two values; 1 shrinks the slopes as they are.
     """
 
     def __init__(self, scale: Any = "auto", df: float = 3, predictor_sd: Any = "auto") -> None:

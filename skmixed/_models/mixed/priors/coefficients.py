@@ -113,8 +113,21 @@ def _shrinkage(
         else:
             is_faithful = key == prefix + SLOPES or [key] == names
         noise, n_obs = _noise(outcomes[index])
-        slopes = SlopeScale(names, scales.spreads[own], outcomes[index].scale, noise, n_obs)
+        columns = outcomes[index].X[:, np.subtract(own, outcomes[index].columns.start)]
+        slopes = SlopeScale(
+            names, _balanced(columns, scales.spreads[own]), outcomes[index].scale, noise, n_obs
+        )
         yield own[0], key if is_faithful else tuple(names), share.prior._resolve(slopes)
+
+
+def _balanced(columns: Floats, sds: Floats) -> Floats:
+    """Return the columns' sds, taking one with two values as if both were equally common.
+
+    Its own sd would give the rarest indicators the widest priors, where the data say least.
+    """
+    low, high = columns.min(axis=0), columns.max(axis=0)
+    is_binary = (low < high) & ((columns == low) | (columns == high)).all(axis=0)
+    return np.where(is_binary, (high - low) / 2, sds)
 
 
 def _noise(outcome: OutcomeScales) -> tuple[float, float]:

@@ -3,9 +3,11 @@
 A matrix is the lower triangle of a C-ordered square, whose other half is workspace.
 """
 
+import ctypes
 from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
+from numba.extending import get_cython_function_address
 from scipy.linalg import lapack, solve_triangular
 
 from skmixed._engine.arrays import Floats
@@ -16,6 +18,31 @@ WHOLE = 2_500
 STEP = 128
 # From this order, a second thread nearly halves the time.
 _THREADED = 800
+
+
+#: The addresses of dsyrk and dpotrf. SciPy's wrappers hold the GIL, so chains would take turns.
+ROUTINES = (
+    get_cython_function_address("scipy.linalg.cython_blas", "dsyrk"),
+    get_cython_function_address("scipy.linalg.cython_lapack", "dpotrf"),
+)
+_SYRK = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 10)(ROUTINES[0])
+_POTRF = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5)(ROUTINES[1])
+_MINUS_ONE, _ONE = (ctypes.byref(ctypes.c_double(each)) for each in (-1.0, 1.0))
+
+
+def factorise_less(square: Floats, rows: Floats) -> bool:
+    """Overwrite a column-major square's lower triangle with the factor of square - rows rows'.
+
+    `rows` is C-ordered. Return whether that matrix is positive definite.
+    """
+    assert square.flags.f_contiguous and rows.flags.c_contiguous and len(rows) == len(square)
+    n, k, failed = (ctypes.c_int(each) for each in (*rows.shape, 0))
+    order, width, at = ctypes.byref(n), ctypes.byref(k), square.ctypes.data
+    if rows.size:
+        _SYRK(b"L", b"T", order, width, _MINUS_ONE, rows.ctypes.data, width, _ONE, at, order)
+    if square.size:
+        _POTRF(b"L", order, at, order, ctypes.byref(failed))
+    return not failed.value
 
 
 def _threads(square: Floats) -> AbstractContextManager[None]:

@@ -1,6 +1,7 @@
 """Chains that update the scales, and then visit each stage given them."""
 
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from skmixed._models.mixed.engine.likelihood.mode import CoefPrior, Likelihood
 from skmixed._models.mixed.engine.problem import Problem
 from skmixed._models.mixed.engine.sampling import posterior
 from skmixed._models.mixed.engine.sampling.record import DISCARD, Record
-from skmixed._models.mixed.engine.sampling.scaled.dense import DenseStage, is_wide
+from skmixed._models.mixed.engine.sampling.scaled import tall
+from skmixed._models.mixed.engine.sampling.scaled.dense import OVERFLOW, DenseStage, is_wide
 from skmixed._models.mixed.engine.sampling.scaled.model import ScaledModel, ScaledPrior
 from skmixed._models.mixed.engine.sampling.scaled.scales import ScaleStep
 from skmixed._models.mixed.engine.sampling.stage import Stage, divide
@@ -122,7 +124,10 @@ class ScaledChain:
         self.vectors = [s.effects(c).copy() for s, c in zip(stages, self.cursors, strict=True)]
         self.shares = [s.contribution(v) for s, v in zip(stages, self.vectors, strict=True)]
         self.coef, self.phi = self.vectors[-1][stages[-1].n_effects :], self.cursors[0].phi.copy()
-        self._n_tuned = 0
+        self._n_tuned, self._tall = 0, None
+        if len(stages) == 1 and getattr(stages[0], "is_tall", False) and model.groups:
+            count, response = float(step.problem.weight.sum()), self.cursors[0].model.response
+            self._tall = tall.Tall.of(response, step, count, self.vectors[0])
 
     def advance(self, out: Floats, first: int, thin: int) -> None:
         """Fill each row of `out` after `thin` more sweeps."""
@@ -130,9 +135,21 @@ class ScaledChain:
         if first == 0:
             self.totals = [np.zeros(stage.solver.size) for stage in self.stages]
         slots = np.full(len(out), DISCARD) if tuning else self.slots[first : first + len(out)]
+        if self._tall is not None:
+            self._advance_tall(Record(out, slots, self.stored[0], self.totals[0]), thin, tuning)
+            return
         for row, slot in zip(out, slots, strict=True):
             for remaining in range(thin - 1, -1, -1):
                 row[:] = self._sweep(np.array([DISCARD if remaining else slot]), tuning)
+
+    def _advance_tall(self, record: Record, thin: int, tuning: bool) -> None:
+        stage, step = cast(DenseStage, self.stages[0]), self.step
+        state = self._tall, stage.space, self.cursors[0].walker, step.mixtures, *self.state
+        counts = thin, step.n_sweeps, stage.n_moves
+        is_finite = tall.advance(*state, record, *counts, tuning, self.rng)
+        stage.space.priors.check()
+        if not is_finite:
+            raise ValueError(OVERFLOW)
 
     def _sweep(self, slot: Ints, tuning: bool) -> Floats:
         seen, now = self.state

@@ -12,6 +12,7 @@ import numpy as np
 
 from skmixed._engine.arrays import Floats, Ints, floats, ints
 from skmixed._engine.families import CURVATURE, SCORE, having
+from skmixed._engine.jit import repeated
 from skmixed._engine.priors import PriorTable
 from skmixed._models.mixed.engine.likelihood.mode import CoefPrior, Likelihood
 from skmixed._models.mixed.engine.sampling import adaptation
@@ -34,6 +35,10 @@ from skmixed._models.mixed.engine.standardise import Standardised, is_linear
 # move together.
 _CROWDED = 0.25
 _NEWTON_STEPS = 50
+OVERFLOW = (
+    "The posterior cannot be computed: the priors let the predictors fit the response exactly, or "
+    "are far from the data's own scale. Check their units."
+)
 
 
 def is_wide(model: ScaledModel) -> bool:
@@ -67,15 +72,19 @@ class DenseStage(Stage):
         self._n_own, self.dimension = self.dimension, self.dimension + len(self._moving)
         self._is_linear, self._kind = is_linear(problem), ByRows if is_wide(model) else ByColumns
         self._is_exact = self._is_linear and model.own is None
-        self._n_moves = self.dimension and (self.dimension + 1) // 2 + (not self._is_exact)
+        self.n_moves = self.dimension and (self.dimension + 1) // 2 + (not self._is_exact)
         # Each outcome whose likelihood scales with its dispersion is a part; the rest share one.
         scales = having(problem.families, "scales_with_dispersion")
         owners = np.where(scales, np.arange(len(scales)), -1)
         self._parts = np.unique(owners)
         self._masks = self._parts[:, None] == np.repeat(owners, np.diff(problem.starts))
+        #: Whether `tall` can make this stage's transitions, if it is the only one.
+        self.is_tall = self._is_exact and self._kind is ByColumns and not len(self._moving)
         self._count = float(problem.weight.sum())
         self.cost += 3e5 + min(n, p) ** 2 * p / 4
         self._scout: Cursor | None = None
+        self._candidate = repeated(dense_kernel.candidate)
+        self._settle = repeated(dense_kernel.settle)
 
     def _part_scales(self, phi: Floats) -> Floats:
         return np.where(self._parts < 0, 1.0, 1 / phi[self._parts])
@@ -101,7 +110,7 @@ class DenseStage(Stage):
         """Factor the walker's spare side at its candidate; return all but the excess."""
         walker, point = cursor.walker, cursor.model
         scales, variances = point.scales.scales.copy(), point.scales.variances[1]
-        value = dense_kernel.candidate(
+        value = self._candidate(
             self.space, walker, self.mixtures, self._moving, scales, variances, is_new, cursor.rng
         )
         index = 1 - walker.state.side
@@ -249,18 +258,15 @@ class DenseStage(Stage):
     def advance(self, cursor: Cursor, record: Record, thin: int, tuning: bool, alone: bool) -> None:
         """Make one transition, and fill the record's one row."""
         point, walker, rng, q = cursor.model, cursor.walker, cursor.rng, self.n_effects
-        for move in range(1 + self._n_moves):
+        for move in range(1 + self.n_moves):
             (value, side), at = self._factorise(cursor, True), point.at
             if not math.isfinite(value) and not move:
-                raise ValueError(
-                    "The posterior cannot be computed: the priors let the predictors fit the "
-                    "response exactly, or are far from the data's own scale. Check their units."
-                )
+                raise ValueError(OVERFLOW)
             if math.isfinite(value) and not self._is_exact:
                 if not move:
                     point.u = side.form.noise_of(at.vector, rng)
                 at = point.position(side, side.form.locate(point.u) if move else at.vector)
-            if dense_kernel.settle(walker, float(value + at.excess), tuning, rng):
+            if self._settle(walker, float(value + at.excess), tuning, rng):
                 point.at, current = at, side
         self.space.priors.check()
         point.scales.scales[self._moving] = walker.x[self._n_own :]

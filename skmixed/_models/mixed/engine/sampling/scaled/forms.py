@@ -16,6 +16,7 @@ from scipy.linalg import blas, lapack
 from skmixed._engine.arrays import Floats, floats, gram
 from skmixed._engine.jit import kernel
 from skmixed._models.mixed.engine.linalg.cholesky import apply_root, forward, undo_backward
+from skmixed._models.mixed.engine.linalg.dense import factorise_less
 from skmixed._models.mixed.engine.linalg.layout import Blocks, Pattern
 from skmixed._models.mixed.engine.linalg.solver import Solver
 from skmixed._models.mixed.engine.problem import Factor
@@ -111,11 +112,8 @@ class ByColumns:
         _eliminate(solver.pattern, root, solver.factor, rows.reshape(p + 1, q), out)
         flat = np.concatenate([scales, [1.0]]) @ grams
         flat[y.rows.n_free * (p + 1) :: p + 1] += 1 / variances
-        square, self._cross = flat.reshape(p, p).T, out[:-1]
-        if q:
-            square = blas.dsyrk(-1.0, self._cross.T, 1.0, square, trans=1, lower=1, overwrite_c=1)
-        self._lower, failed = lapack.dpotrf(square, lower=1, clean=0, overwrite_a=1)
-        if failed:
+        self._lower, self._cross = flat.reshape(p, p).T, out[:-1]
+        if not factorise_less(self._lower, self._cross):
             return math.nan
         rest = _solve(self._lower, right[q:-1] - self._cross @ out[-1])
         self._half = np.concatenate([out[-1], rest])
@@ -173,8 +171,8 @@ class ByRows:
             own = factor.Z @ root[terms, terms] * self._roots[:, None]
             square[:n, :n] += (same * np.dot(own, own.T)).T
         square[np.diag_indices(len(square))] += 1.0
-        self._lower, failed = lapack.dpotrf(square, lower=1, clean=0, overwrite_a=1)
-        if failed:
+        self._lower = square
+        if not factorise_less(square, np.empty((len(square), 0))):
             return math.nan
         self._target = np.concatenate([self._roots * y.values, rows.target])
         self._whitened = blas.dtrsm(1.0, self._lower, self._free, lower=1)

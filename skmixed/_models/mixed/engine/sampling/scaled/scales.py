@@ -7,6 +7,7 @@ from scipy import special
 
 from skmixed._engine.arrays import Floats, floats, ints
 from skmixed._engine.families import CURVATURE, addresses
+from skmixed._engine.jit import repeated
 from skmixed._models.mixed.engine.likelihood.mode import Likelihood
 from skmixed._models.mixed.engine.sampling.scaled import scales_kernel as k
 from skmixed._models.mixed.engine.sampling.scaled.model import ScaledModel
@@ -15,6 +16,8 @@ from skmixed._models.mixed.engine.standardise import is_linear
 
 # A linear model's sweeps are cheap beside a joint draw of its coefficients.
 _LINEAR_SWEEPS = 4
+# With this many rows a column, the coefficients are nearly independent, and half as many will do.
+_TALL = 4
 
 
 def tabulate(model: ScaledModel) -> k.Mixtures:
@@ -61,6 +64,9 @@ class ScaleStep:
         self._norms = (self._normal[:, : len(self._reducer)] ** 2).sum(axis=1)
         self._data = floats([problem.y, problem.size, problem.weight])
         self._stages: Sequence[Stage] = ()
+        is_tall = len(problem.y) > _TALL * problem.X.shape[1]
+        self.n_sweeps = _LINEAR_SWEEPS // (1 + is_tall) if self.is_linear else 1
+        self._sweep = repeated(k.sweep)
 
     def attach(self, stages: Sequence[Stage]) -> None:
         """Learn how these stages' effects enter the rows."""
@@ -71,6 +77,11 @@ class ScaleStep:
             else np.zeros((len(self._reducer), 0))
             for each in solvers
         ]
+
+    def reduced_rows(self) -> tuple[Floats, Floats, Floats]:
+        """Return a linear model's rows beside their target, their first stage's Z, and norms."""
+        rows = np.column_stack([self._rows, self._target])
+        return floats(rows), floats(self._crosses[0]), floats(self._norms)
 
     def new_chain(self, scales: Floats) -> tuple[k.Evidence, k.Draw]:
         """Return a chain's state at these scales."""
@@ -110,5 +121,5 @@ class ScaleStep:
             if np.isnan(seen.information[0]):
                 curvature = Likelihood(self.problem).terms(seen.eta[0], phi)[1][CURVATURE]
                 seen.information[:] = self._X**2 @ np.abs(curvature)
-        k.sweep(self.mixtures, seen, now, _LINEAR_SWEEPS if self.is_linear else 1, rng)
+        self._sweep(self.mixtures, seen, now, self.n_sweeps, rng)
         return np.concatenate([coef[: self.n_free], now.coef])

@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skmixed._engine.arrays import Floats, Ints
+from skmixed._engine.elementary import exp, log
 from skmixed._engine.families import CURVATURE, SCORE, row_terms
 from skmixed._engine.fields import Fields
-from skmixed._engine.jit import inner, kernel
+from skmixed._engine.jit import inner, kernel, scalar
 
 # Keeps a precision finite where a variance has underflowed.
 _LEAST_VARIANCE = 1e-250
@@ -85,7 +86,7 @@ def log_law(law: Any, value: float, phi: Floats) -> float:
     """Return a scale's log density, up to a constant."""
     z = 2.0 * (value - law.centre) - (math.log(phi[law.outcome]) if law.outcome >= 0 else 0.0)
     if law.a > 0.0 and law.b > 0.0:
-        return law.a * z - (law.a + law.b) * math.log(1.0 + math.exp(z))
+        return law.a * z - (law.a + law.b) * (max(z, 0.0) + log(1.0 + exp(-abs(z))))
     z = z if law.a > 0.0 else -z
     return (law.a + law.b) * z - math.exp(z)
 
@@ -98,9 +99,9 @@ def _local_total(group: Any, scales: Floats, without: int) -> float:
     return total
 
 
-@inner
+@scalar
 def _variance(log_sd: float, slab_precision: float) -> float:
-    return 1.0 / (math.exp(-2.0 * log_sd) + slab_precision) + _LEAST_VARIANCE
+    return 1.0 / (exp(-2.0 * log_sd) + slab_precision) + _LEAST_VARIANCE
 
 
 @inner
@@ -116,9 +117,12 @@ def _shared(group: Any, scales: Floats) -> tuple[float, float]:
 def fill_variances(group: Any, scales: Floats, out: Floats) -> None:
     """Write the prior variances of a group's coefficients."""
     base, slab = _shared(group, scales)
-    for j in range(group.start, group.stop):
-        local = scales[group.local + j - group.start] if group.local >= 0 else 0.0
-        out[j] = _variance(base + local, slab)
+    own, local = out[group.start : group.stop], scales[max(group.local, 0) :]
+    if group.local < 0:
+        for j in range(len(own)):
+            own[j] = _variance(base, slab)
+    for j in range(len(own) if group.local >= 0 else 0):
+        own[j] = _variance(base + local[j], slab)
 
 
 @inner
@@ -240,12 +244,15 @@ def _move_global(
     fill_variances(group, now.scales, now.variances[1])
     # Beside many other columns, or near separation, the data know less of a coefficient than alone.
     trust = 0.0 if rng.random() < 0.5 * (seen.eta.shape[1] > 0) else rng.random()
-    for j in range(group.start, group.stop):
-        v, w, h = now.variances[0, j], now.variances[1, j], trust * seen.information[j]
+    first = group.start
+    olds, news, known = now.variances[0, first:], now.variances[1, first:], seen.information[first:]
+    coef, new_coef = now.coef[first:], now.new_coef[first:]
+    for j in range(size):
+        v, w, h = olds[j], news[j], trust * known[j]
         # A coefficient that is carried keeps its ratio to its rough posterior sd.
         change = (1.0 + h * v) / (1.0 + h * w) if carries else v / w
-        now.new_coef[j] = now.coef[j] * math.sqrt(change * w / v)
-        gain += 0.5 * (math.log(change) + (1.0 - change) * now.coef[j] * now.coef[j] / v)
+        new_coef[j] = coef[j] * math.sqrt(change * w / v)
+        gain += 0.5 * (log(max(change, 1e-300)) + (1.0 - change) * coef[j] * coef[j] / v)
     if carries:
         for rows, matrix, sign in ((seen.residuals, seen.normal, 1.0), (seen.eta, seen.X, -1.0)):
             _add(rows[0], rows[0], 0.0, rows[1])
@@ -267,8 +274,8 @@ def _move_global(
     return after
 
 
-@kernel
-def sweep(
+@inner
+def move_scales(
     mixtures: Mixtures, seen: Evidence, now: Draw, n_sweeps: int, rng: np.random.Generator
 ) -> None:
     """Move every scale, `n_sweeps` times over, and leave their variances filled in."""
@@ -289,3 +296,11 @@ def sweep(
             carries = move % 2 == 0 or (at == group.level and group.local >= 0)
             if at >= 0:
                 value = _move_global(group, laws[at], at, carries, seen, now, value, rng)
+
+
+@kernel
+def sweep(
+    mixtures: Mixtures, seen: Evidence, now: Draw, n_sweeps: int, rng: np.random.Generator
+) -> None:
+    """Call `move_scales` from Python."""
+    move_scales(mixtures, seen, now, n_sweeps, rng)
