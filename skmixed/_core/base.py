@@ -23,7 +23,8 @@ from skmixed._engine.arrays import Floats
 from skmixed._engine.sampling.chains import Run, Settings
 from skmixed._engine.sampling.mixing import Convergence, mixing
 from skmixed._engine.threads import one_blas_thread
-from skmixed._formula.arguments import check_count, seed_sequence
+from skmixed._formula.arguments import check_count, check_flag, check_option, seed_sequence
+from skmixed._formula.inputs import averaging
 from skmixed._formula.names import check_context
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -44,8 +45,12 @@ def atomic(fit: F) -> F:
         if "context" in blank:
             # Predictions must not follow later changes to the caller's dict.
             twin._context = dict(check_context(blank["context"]))
+        unknown = blank.get("handle_unknown", "error")
+        check_option("handle_unknown", unknown, ("error", "average"))
         with one_blas_thread():
             fit(twin, *args, **kwargs)
+        if unknown == "average":
+            twin._spec = averaging(twin._spec)
         # A later set_params must not change what the fit says of itself.
         twin._fitted_with = {
             name: copy.copy(blank[name]) for name in blank if _is_plain(blank[name])
@@ -194,7 +199,17 @@ class SamplerMixin:
                 stacklevel=4,
             )
 
-    def summary(self, level: float = 0.95, interval: str = "equal") -> pd.DataFrame:
+    @property
+    def coef_covariance_(self: Any) -> pd.DataFrame:
+        """The posterior covariance of `fixed_effects_`."""
+        check_is_fitted(self)
+        names = self.fixed_effects_.index
+        covariance = np.cov(self.draws_[names].to_numpy(dtype=float), rowvar=False)
+        return pd.DataFrame(covariance.reshape(len(names), len(names)), names, names)
+
+    def summary(
+        self, level: float = 0.95, interval: str = "equal", *, exponentiate: bool = False
+    ) -> pd.DataFrame:
         """Summarise the posterior of every parameter.
 
         Parameters
@@ -203,6 +218,9 @@ class SamplerMixin:
             The probability inside each interval.
         interval : {"equal", "hdi"}, default="equal"
             Equal-tailed or highest-density intervals.
+        exponentiate : bool, default=False
+            Whether to give odds or rate ratios, draw by draw, for the coefficients under a logit,
+            log or cloglog link. The other rows stay as they are.
 
         Returns
         -------
@@ -211,7 +229,11 @@ class SamplerMixin:
             `lower` to `upper`, and the diagnostics `mcse`, `ess_bulk`, `ess_tail` and `r_hat`.
         """
         check_is_fitted(self)
-        return tables.posterior_table(self.draws_, level, interval)
+        draws = self.draws_
+        if check_flag("exponentiate", exponentiate):
+            names, draws = self._linear_model().log_ratios(), draws.copy()
+            draws[names] = np.exp(draws[names])
+        return tables.posterior_table(draws, level, interval)
 
     def to_arviz(
         self, X: Any = None, y: Any = None, *, by: Any = None, random_state: Any = 0

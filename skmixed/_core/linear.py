@@ -13,6 +13,8 @@ from skmixed._formula.frame import Table, as_table
 from skmixed._formula.response import ValueSpec
 from skmixed._formula.terms import TermsSpec
 
+DF_METHODS = ("auto", "satterthwaite", "kenward-roger", "wald")
+
 
 class Errors:
     """Normal errors of some coefficients, whose covariance is ``root.T @ root``."""
@@ -59,7 +61,7 @@ class Satterthwaite(Errors):
 class Part(NamedTuple):
     """One outcome's linear predictor. Its coefficients are `columns` of the model's."""
 
-    name: str
+    name: Any
     terms: TermsSpec
     columns: slice
     prefix: str = ""
@@ -85,6 +87,8 @@ class LinearModel:
     draws: Floats | None = None
     parts: list[Part] = field(default_factory=list)
     context: Any = None
+    #: What tables call the axis of several parts.
+    axis: str = "outcome"
 
     @property
     def full_names(self) -> list[str]:
@@ -107,7 +111,7 @@ class LinearModel:
                 found &= ~space.broken(rows[:, self.full_columns(j)], contrasts=True).any(axis=1)
         return found
 
-    def errors(self, method: str, X: Any, y: Any) -> Errors:
+    def errors(self, method: str) -> Errors:
         """Return the errors by "auto", "satterthwaite", "kenward-roger" or "wald"."""
         if method not in ("auto", "wald"):
             raise ValueError(
@@ -116,6 +120,17 @@ class LinearModel:
             )
         assert self.root is not None
         return Errors(self.root)
+
+    def log_ratios(self) -> list[str]:
+        """Return the coefficients that are logs of odds or rate ratios. There must be some."""
+        parts = [part for part in self.parts if part.link.name in ("log", "logit", "cloglog")]
+        if not parts:
+            raise ValueError(
+                "exponentiate=True gives odds or rate ratios, which need a logit, log or cloglog "
+                "link, and this model has none. Leave it out. For ratios of a logged response, "
+                "use inference.marginal_means(..., scale='response').contrast()."
+            )
+        return [name for part in parts for name in self.names[part.columns]]
 
     def with_every_row(self) -> "LinearModel":
         """Return the model whose coefficients include every parameter that a sampler has drawn."""

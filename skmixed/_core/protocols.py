@@ -10,7 +10,6 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from skmixed._core.printing import Facts
 from skmixed._core.prior_draws import PriorDrawer, Simulation
@@ -18,8 +17,6 @@ from skmixed._core.scales import ScoredResponse
 from skmixed._engine.arrays import Bools, Floats, Ints
 from skmixed._engine.limits import MAX_REPEATED_ROWS
 from skmixed._engine.sampling.bridge import Estimate
-
-_ONE_SD = special.erf(np.sqrt(0.5))
 
 
 class Responses(Protocol):
@@ -71,13 +68,15 @@ class Predictive(Responses, Protocol):
             "weights, or score single rows with by=None."
         )
 
-    def residuals(self, X: Any, y: Any, j: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Return outcome j's fitted values and standardised residuals, where it has them."""
-        observed = self.observed(X, y)
-        fitted = self.model.predict(X).reshape(observed.shape)[:, j]
-        ends = self.model.predict_interval(X, _ONE_SD).reshape(*observed.shape, 2)[:, j]
-        residuals = (observed[:, j] - fitted) / (np.ptp(ends, axis=1) / 2)
-        return fitted[~np.isnan(residuals)], residuals[~np.isnan(residuals)]
+    def residuals(
+        self, X: Any, y: Any, kind: str, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        """Return the fitted means and the residuals of a kind, each in the shape of `predict`."""
+        is_raw = kind == "response"
+        fitted, sd = (
+            (self.model.predict(X), 1) if is_raw else self.model.predict(X, return_std=True)
+        )
+        return fitted, (self.observed(X, y).reshape(fitted.shape) - fitted) / sd
 
     def effect_bounds(self, factor: str, tail: float) -> Floats | None:
         """Return the effects' intervals as (2, levels, terms), if the fit keeps enough for them."""

@@ -92,3 +92,12 @@ def wald_table(
     if df is not None:
         columns["df"] = df
     return pd.DataFrame(columns | {"p_value": p_value}, index=index)
+
+
+def exponentiated(table: pd.DataFrame, rows: Sequence[str]) -> pd.DataFrame:
+    """Return a Wald table with some rows exponentiated, their errors by the delta method."""
+    table, columns = table.copy(), ["estimate", "lower", "upper"]
+    with np.errstate(over="ignore"):
+        table.loc[rows, columns] = np.exp(table.loc[rows, columns])
+    table.loc[rows, "se"] *= table.loc[rows, "estimate"]
+    return table

@@ -1,6 +1,6 @@
 """The inputs whose products make a term: their checks, their coding and their columns."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from skmixed._engine.arrays import Floats
 from skmixed._formula.contrasts import coding
 from skmixed._formula.factors import as_labels
 from skmixed._formula.labels import Labels, check_text_predictor, date_error, match_levels
-from skmixed._formula.messages import listing
+from skmixed._formula.messages import listing, warn
 from skmixed._formula.spellings import near_misses, warn_if_doubtful
 from skmixed._formula.syntax import Node, called, label, parse, source
 from skmixed._formula.transforms import Basis, as_numbers
@@ -23,12 +23,29 @@ class InputSpec:
     """One factor of a term: an expression and, if it is categorical, its coding.
 
     A categorical input's columns are numbered: its levels' indicators first, then the columns of
-    `contrast`, if it has one.
+    `contrast`, if it has one. If it `averages`, an unseen level takes each column's mean over the
+    known ones.
     """
 
     expression: str
     levels: list[Any] | None = None
     contrast: Floats | None = None
+    averages: bool = False
+
+
+def averaging(design: Any) -> Any:
+    """Return a model's design, with every factor in it set to average over unseen levels."""
+    if isinstance(design, InputSpec):
+        return replace(design, averages=design.levels is not None)
+    if is_dataclass(design) and not isinstance(design, type):
+        parts = {each.name: getattr(design, each.name) for each in fields(design) if each.init}
+        new = {name: averaging(part) for name, part in parts.items()}
+        return design if all(new[n] is parts[n] for n in parts) else replace(design, **new)
+    if isinstance(design, list | tuple):
+        items = list(map(averaging, design))
+        if any(new is not old for new, old in zip(items, design, strict=True)):
+            return getattr(design, "_make", type(design))(items)
+    return design
 
 
 def check_input(node: Node, value: Any, n_obs: float) -> Any:
@@ -70,7 +87,7 @@ def code_input(node: Node, value: Any) -> tuple[InputSpec, dict[bool, list[tuple
         reduced = [(j, f"{name}[T.{level}]") for j, level in enumerate(levels)][1:]
     else:
         try:
-            matrix, fields, pattern = coding(contrast, levels)
+            matrix, suffixes, pattern = coding(contrast, levels)
         except Exception as error:  # formulaic checks the user's contrasts in its own ways.
             raise ValueError(
                 f"Cannot apply the contrast of {name!r} to the levels {listing(levels)}: {error} "
@@ -78,7 +95,7 @@ def code_input(node: Node, value: Any) -> tuple[InputSpec, dict[bool, list[tuple
             ) from error
         reduced = [
             (len(levels) + j, pattern.format(name=name, field=each))
-            for j, each in enumerate(fields)
+            for j, each in enumerate(suffixes)
         ]
     return InputSpec(text, levels, matrix), {False: full, True: reduced}
 
@@ -93,12 +110,16 @@ def recode(spec: InputSpec, value: Any) -> Any:
     if (found < 0).any():
         unseen = [labels.levels[i] for i in np.flatnonzero(found < 0)]
         near = near_misses(unseen, spec.levels)
-        raise ValueError(
-            f"{name!r} has levels that were not seen in training: {listing(unseen)}. The model "
-            f"knows {listing(spec.levels)}. Recode or leave out those rows, or refit with them."
-            + f" Some {near}."
-            * bool(near)
-        )
+        problem = f"{name!r} has levels that were not seen in training: {listing(unseen)}."
+        if not spec.averages:
+            raise ValueError(
+                f"{problem} The model knows {listing(spec.levels)}. Recode or leave out those "
+                "rows, or refit with them or with handle_unknown='average'."
+                + f" Some {near}."
+                * bool(near)
+            )
+        if near:
+            warn(f"{problem} They get the average of the known ones, but some {near}.")
     return found[labels.codes]
 
 
@@ -109,6 +130,10 @@ def multiply(inputs: list[InputSpec], values: list[Any], products: Any, n_rows: 
         spec, value = inputs[i], values[i]
         if spec.levels is None:
             return value if value.ndim == 1 else value[:, j]
+        if spec.averages:
+            k = len(spec.levels)
+            own = np.arange(k) == j if spec.contrast is None or j < k else spec.contrast[:, j - k]
+            return np.append(own, own.mean())[value]
         if spec.contrast is None or j < len(spec.levels):
             return value == j
         return spec.contrast[:, j - len(spec.levels)][value]

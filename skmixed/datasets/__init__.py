@@ -15,6 +15,7 @@ __all__ = [
     "load_davis",
     "load_epil",
     "load_holzinger",
+    "load_oats",
     "load_pbcseq",
     "load_penicillin",
     "load_sleepstudy",
@@ -56,6 +57,23 @@ def load_penicillin() -> pd.DataFrame:
     Methods in Research and Production, 4th edition, section 6.6.
     """
     return _read("penicillin")
+
+
+def load_oats() -> pd.DataFrame:
+    """Load a split-plot trial of oats: three varieties on the plots of six blocks, and manure.
+
+    Returns
+    -------
+    DataFrame of shape (72, 4)
+        `Block`; `Variety`, of a whole plot; `nitro`, a subplot's nitrogen in hundredweights an
+        acre, at four levels; `yield`, in quarter-pounds a subplot.
+
+    Notes
+    -----
+    `Oats` in the R package nlme, GPL (>= 2). From Yates (1935), Complex experiments, Supplement to
+    the Journal of the Royal Statistical Society 2, 181-247.
+    """
+    return _read("oats")
 
 
 def load_cbpp() -> pd.DataFrame:

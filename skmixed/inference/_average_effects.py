@@ -13,7 +13,7 @@ from skmixed.inference._contrasts import contrast_weights
 from skmixed.inference._docs import documented
 from skmixed.inference._estimates import Estimates, Quantities, as_index, label_text, stacked
 from skmixed.inference._grid import Grid
-from skmixed.inference._means import OUTCOME, Columns, around, as_names, check_predictors
+from skmixed.inference._means import Columns, around, as_names, check_predictors
 from skmixed.inference._study import Study
 
 
@@ -92,7 +92,7 @@ def average_effects(
             key = keys.iloc[np.full(len(names), g)].reset_index(drop=True)
             frames.append(pd.concat([pd.DataFrame({"contrast": names}), key], axis=1))
             if len(grids) > 1:
-                frames[-1][OUTCOME + "_" * (OUTCOME in by)] = linear.parts[grid.j].name
+                frames[-1][linear.axis + "_" * (linear.axis in by)] = linear.parts[grid.j].name
     quantities, errors, table = stacked(parts), study.errors, pd.concat(frames)
     if errors is not None and not is_straight:
         errors = Errors(np.eye(quantities.gradients.shape[1]))

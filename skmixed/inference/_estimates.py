@@ -96,6 +96,12 @@ class Estimates:
             out[at] = getattr(scale, method)(values[at])
         return out
 
+    @property
+    def nulls(self) -> Floats:
+        """What each estimate is tested against: 0 on the link's scale, so 1 for a ratio."""
+        with np.errstate(divide="ignore"):
+            return self._reported(np.zeros((len(self.index), 1)))[:, 0]
+
     def draws(self) -> pd.DataFrame:
         """Return a sampler's draws of the estimates.
 

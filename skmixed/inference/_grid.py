@@ -10,10 +10,12 @@ import pandas as pd
 
 from skmixed._engine.arrays import VALUES_AT_ONCE, Floats, Ints
 from skmixed._engine.limits import MAX_GRID_ROWS
+from skmixed._formula.inputs import InputSpec
 from skmixed._formula.labels import Labels, match_levels
 from skmixed._formula.messages import listing
 from skmixed._formula.names import columns_read
 from skmixed._formula.syntax import parse
+from skmixed.inference._nests import Nests, declared_nests
 from skmixed.inference._study import Study
 
 # Rows and values that are tried, to see how the design reads a column.
@@ -36,6 +38,8 @@ class Grid:
         self.study, self.j, self.rows = study, j, study.rows(j)
         part, frame = study.model.parts[j], study.given.frame
         self._sample = frame.iloc[self.rows[:: len(self.rows) // _TRIED_ROWS + 1]]
+        #: The columns that each input reads, and the nests that the formula declares.
+        self._reads, self._declared = list[tuple[InputSpec, list[str]]](), set[tuple[str, str]]()
         if study.is_transformed:
             self._sets = [[name for name in study.given.names if self._is_read(name)]]
         else:
@@ -43,6 +47,8 @@ class Grid:
                 columns_read([parse(each.expression)], study.table, study.model.context)
                 for each in part.terms.inputs
             ]
+            self._reads = list(zip(part.terms.inputs, reads, strict=True))
+            self._declared = declared_nests(part.terms, reads)
             products = part.terms.products + part.terms.dropped_products
             self._sets = [[name for i, _ in pairs for name in reads[i]] for pairs in products]
             self._sets += [offset.variables for offset in part.offsets]
@@ -84,6 +90,9 @@ class Grid:
 
     def is_coded(self, name: str) -> bool:
         """Say whether the design takes a column's numbers for labels, and so jumps beside them."""
+        readers = [each for each, names in self._reads if name in names]
+        if readers and all(parse(each.expression).kind == "name" for each in readers):
+            return any(each.levels for each in readers)
         own = self.study.given.numbers(name)[self.rows]
         some = np.unique(own[~np.isnan(own)])[:_TRIED_VALUES]
         if len(some) < 2:
@@ -108,13 +117,9 @@ class Grid:
         labels = given.labels(name)
         labels = Labels(labels.codes[self.rows], labels.levels, labels.kind, name).used()
         order = np.arange(len(labels.levels))
-        for each in (
-            () if self.study.is_transformed else self.study.model.parts[self.j].terms.inputs
-        ):
+        for each, names in self._reads:
             # The formula may give the levels another order.
-            if each.levels and columns_read(
-                [parse(each.expression)], given, self.study.model.context
-            ) == [name]:
+            if each.levels and names == [name]:
                 found = match_levels(each.levels, labels.levels)
                 order = found if np.array_equal(np.sort(found), np.sort(order)) else order
         seen, first = np.unique(labels.codes, return_index=True)
@@ -148,10 +153,13 @@ class Grid:
         cells = dict(zip(kept, _combinations(counts), strict=True))
         n_cells = math.prod(counts)
         total = base = rows_of(self._frame(cells, n_cells))
-        for names in self._linked([name for name in self.axes if name not in kept]):
-            points, shares = self._points(names, weights)
-            _check_size(n_cells * len(shares), [*kept, *names])
-            shares = shares * self._within_nests(cells, points, n_cells)
+        nests = self.nests()
+        for names in self._linked([name for name in self.axes if name not in kept], nests):
+            counts = [len(self.axes[name].labels) for name in names]
+            _check_size(n_cells * math.prod(counts), [*kept, *names])
+            points = dict(zip(names, _combinations(counts), strict=True))
+            both = {name: each[:, None] for name, each in cells.items()} | points
+            shares = np.ones((n_cells, math.prod(counts))) * nests.shares(both, names, weights)
             with np.errstate(invalid="ignore"):
                 shares = shares / shares.sum(axis=1, keepdims=True)
             step, part = VALUES_AT_ONCE // base.size + 1, -base
@@ -174,62 +182,22 @@ class Grid:
         }
         return self._sample.iloc[first].reset_index(drop=True).assign(**columns)
 
-    def parents(self, name: str) -> list[str]:
-        """Return the factors that a factor is nested in: each of its levels meets one of theirs."""
-        inner, found = self.axes[name], []
-        for other, outer in self.axes.items() if inner.is_factor else ():
-            both = (inner.codes >= 0) & (outer.codes >= 0)
-            if outer.is_factor and 1 < len(outer.labels) < len(inner.labels) and both.any():
-                pairs = np.unique(inner.codes[both] * len(outer.labels) + outer.codes[both])
-                found += [other] * (len(pairs) == len(np.unique(inner.codes[both])))
-        return found
+    def nests(self) -> Nests:
+        """Return how the factors that have several levels lie within each other."""
+        factors = {n: a for n, a in self.axes.items() if a.is_factor and len(a.labels) > 1}
+        codes, sizes = (
+            {n: a.codes for n, a in factors.items()},
+            {n: len(a.labels) for n, a in factors.items()},
+        )
+        return Nests(codes, sizes, self._declared)
 
-    def exists(self, codes: Mapping[str, Ints]) -> Any:
-        """Mark the combinations in which every nested factor is at a level of its own nest."""
-        found: Any = True
-        for name, own in codes.items():
-            for other in (each for each in self.parents(name) if each in codes):
-                inner, outer = self.axes[name], self.axes[other]
-                nest = np.full(len(inner.labels) + 1, -1)
-                nest[inner.codes] = outer.codes
-                found = found & (nest[own] == codes[other])
-        return found
-
-    def _within_nests(self, cells: dict[str, Ints], points: dict[str, Ints], n: int) -> Floats:
-        codes = {name: each[:, None] for name, each in cells.items()} | points
-        return np.ones((n, 1)) * self.exists(codes)
-
-    def _linked(self, names: list[str]) -> list[list[str]]:
+    def _linked(self, names: list[str], nests: Nests) -> list[list[str]]:
         """Split the axes that have several points into sets that share no term and no nest."""
         groups = [{name} for name in names if len(self.axes[name].labels) > 1]
-        for tied in [*self._sets, *([name, *self.parents(name)] for name in names)]:
+        for tied in [*self._sets, *([name, *nests.parents.get(name, ())] for name in names)]:
             met = [each for each in groups if each.intersection(tied)]
             groups = [each for each in groups if each not in met] + [set().union(*met)] * bool(met)
         return [[name for name in names if name in group] for group in groups]
-
-    def _points(self, names: list[str], weights: str) -> tuple[dict[str, Ints], Floats]:
-        """Return the combinations of some axes to average over, and their weights."""
-        counts = [len(self.axes[name].labels) for name in names]
-        _check_size(math.prod(counts), names)
-        points = dict(zip(names, _combinations(counts), strict=True))
-        shares = np.ones(math.prod(counts))
-        factors = [name for name in names if self.axes[name].is_factor]
-        if weights == "proportional" and factors:
-            shape = [len(self.axes[name].labels) for name in factors]
-            codes = np.array([self.axes[name].codes for name in factors])
-            seen = np.ravel_multi_index(tuple(codes[:, (codes >= 0).all(axis=0)]), shape)
-            frequency = np.bincount(seen, minlength=math.prod(shape))
-            return points, frequency[np.ravel_multi_index([points[n] for n in factors], shape)]
-        for name in factors:
-            # Each nest counts once, however many levels it has.
-            parents = [each for each in self.parents(name) if each in names]
-            if parents:
-                inner = self.axes[name]
-                outer = max((self.axes[each] for each in parents), key=lambda a: len(a.labels))
-                nest = np.full(len(inner.labels) + 1, len(outer.labels))
-                nest[inner.codes] = outer.codes % (len(outer.labels) + 1)
-                shares /= np.bincount(nest[:-1])[nest[points[name]]]
-        return points, shares
 
 
 def _numbers(values: Sequence[float], n_rows: int) -> Axis:

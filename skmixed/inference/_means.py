@@ -17,7 +17,6 @@ from skmixed.inference._scales import Scale, response_scale
 from skmixed.inference._study import Study
 
 Columns = str | Sequence[str] | None
-OUTCOME = "outcome"
 
 
 @documented
@@ -154,7 +153,8 @@ def _on_grid(
     known = list(dict.fromkeys(name for grid in grids for name in grid.axes))
     if len(set(terms + by)) < len(terms + by):
         raise ValueError(f"terms and by name a column twice: {listing(terms + by)}.")
-    outcome = None if len(grids) == 1 else OUTCOME + "_" * (OUTCOME in known)
+    axis = study.model.axis
+    outcome = None if len(grids) == 1 else axis + "_" * (axis in known)
     by += [outcome] if outcome and outcome not in terms + by else []
     kept = [name for name in terms + by if name != outcome]
     check_predictors([*kept, *(at or ()), *as_names(variable)], known)
@@ -164,7 +164,7 @@ def _on_grid(
         for name in kept:
             grid.include(name, at)
         rows, cells = grid.averaged(kept, weights, rows_of(grid)), cell_codes(grid, kept)
-        exists = np.ones(len(rows), dtype=bool) & grid.exists(cells)
+        exists = np.ones(len(rows), dtype=bool) & grid.nests().exists(cells)
         parts.append(Quantities.of(study.model, rows[exists, :-1], rows[exists, -1]))
         labels = {name: pd.Index(grid.axes[name].labels).take(cells[name][exists]) for name in kept}
         frames.append(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skmixed._core.base import Estimator
-from skmixed._core.linear import Errors, linear_model_of
+from skmixed._core.linear import DF_METHODS, Errors, linear_model_of
 from skmixed._engine.arrays import Floats, Ints
 from skmixed._formula.arguments import check_option
 from skmixed._formula.frame import (
@@ -20,8 +20,6 @@ from skmixed._formula.frame import (
 )
 from skmixed.metrics._fitted import fitted_model, innermost, model_data
 from skmixed.metrics._pipelines import take_rows, transformers
-
-DF_METHODS = ("auto", "satterthwaite", "kenward-roger", "wald")
 
 
 class Study:
@@ -63,7 +61,7 @@ class Study:
     def errors(self) -> Errors | None:
         """The coefficients' errors; None for a sampler."""
         is_sampled = self.model.draws is not None
-        return None if is_sampled else self.model.errors(self.method, self.table, self.y)
+        return None if is_sampled else self.model.errors(self.method)
 
     def outcomes(self) -> range:
         """Return the parts' numbers, or refuse a model that has no linear predictor to vary."""

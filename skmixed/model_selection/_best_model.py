@@ -63,6 +63,16 @@ class BestModel(MetaEstimatorMixin, Estimator):
         """Call the best model's `sample_y`."""
         return self._predictive("sample_y", X, *args, **kwargs)
 
+    @available_if(_model_has("sample_mean"))
+    def sample_mean(self, X: Any, *args: Any, **kwargs: Any) -> Any:
+        """Call the best model's `sample_mean`."""
+        return self._predictive("sample_mean", X, *args, **kwargs)
+
+    @available_if(_model_has("residuals"))
+    def residuals(self, X: Any, y: Any = None, *args: Any, **kwargs: Any) -> Any:
+        """Call the best model's `residuals`."""
+        return self._evaluative("residuals", X, y, *args, **kwargs)
+
     @available_if(_model_has("log_predictive_density"))
     def log_predictive_density(self, X: Any, y: Any = None, *args: Any, **kwargs: Any) -> Any:
         """Call the best model's `log_predictive_density`."""

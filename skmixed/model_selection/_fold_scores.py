@@ -164,8 +164,9 @@ def _failure(error: Exception, stage: str, fold: Fold, name: Any, raises: bool) 
     )
     if stage == "scoring":
         note += (
-            " If a fold holds out every row of some level of a fixed factor, merge that level "
-            "with another, make the factor a random effect, or choose other folds."
+            " If a fold holds out every row of some level of a fixed factor, set "
+            "handle_unknown='average' in the estimator, merge that level with another, make the "
+            "factor a random effect, or choose other folds."
         )
     error.add_note(note)
     raise error

@@ -7,6 +7,7 @@ from skmixed.plots._domains import plot_domain_slopes
 from skmixed.plots._dropout import plot_arms, plot_dropout, plot_tipping_point
 from skmixed.plots._effects import plot_effects
 from skmixed.plots._estimates import plot_prior_estimates
+from skmixed.plots._means import plot_contrasts, plot_means, plot_predictions
 from skmixed.plots._measurement_error import plot_curve, plot_latent_density
 from skmixed.plots._posterior import plot_prior_posterior, plot_trace
 from skmixed.plots._priors import plot_prior_predictive, plot_prior_sensitivity
@@ -16,12 +17,15 @@ from skmixed.plots._shrinkage import plot_shrinkage
 __all__ = [
     "plot_arms",
     "plot_comparison",
+    "plot_contrasts",
     "plot_correlations",
     "plot_curve",
     "plot_domain_slopes",
     "plot_dropout",
     "plot_effects",
     "plot_latent_density",
+    "plot_means",
+    "plot_predictions",
     "plot_predictive_check",
     "plot_prior_comparison",
     "plot_prior_estimates",

@@ -153,9 +153,7 @@ def plot_residuals(
 ) -> Any:
     """Draw residuals that are about standard normal if the model is right, whatever the family.
 
-    A mixed model's are quantile residuals given the fitted effects, randomised for counts; for a
-    Gaussian response, the error divided by its sd. The domain and measurement-error models' are
-    the error of `predict` divided by its predictive sd. A dropout model's are its outcome model's.
+    They are those of the model's ``residuals(X, y, kind="quantile")``.
 
     Parameters
     ----------
@@ -184,7 +182,9 @@ def plot_residuals(
     if outcome is not None and outcome not in names:
         raise ValueError(f"outcome must be one of {names}; got {outcome!r}.")
     j = 0 if outcome is None else names.index(outcome)
-    fitted, residuals = view.residuals(X, y, j, np.random.default_rng(seed_sequence(random_state)))
+    both = view.residuals(X, y, "quantile", np.random.default_rng(seed_sequence(random_state)))
+    fitted, residuals = (each.reshape(-1, len(names))[:, j] for each in both)
+    fitted, residuals = fitted[~np.isnan(residuals)], residuals[~np.isnan(residuals)]
     if not len(fitted):
         raise ValueError(f"No row has {names[j]!r}, its predictors and a group seen in training.")
     ax, n = style.axes(ax, 5.6, 4.0), len(fitted)

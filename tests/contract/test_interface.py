@@ -92,7 +92,11 @@ def outcome_axis(case):
 
 @each(ALL)
 def test_the_constructor_has_the_fixed_parameters_and_only_stores_them(case):
-    expected = PARAMETERS[case.name] | {"context": None, "missing": "drop"}
+    expected = PARAMETERS[case.name] | {
+        "context": None,
+        "missing": "drop",
+        "handle_unknown": "error",
+    }
     assert defaults(case.kind) == expected | (CHAINS if case.is_sampler else {})
     first, *others = inspect.signature(case.kind).parameters.values()
     assert (first.name, first.kind) == ("formula", first.POSITIONAL_OR_KEYWORD)

@@ -92,6 +92,9 @@ class DomainNestedRegressor(
         Functions and values that the formula may use.
     missing : {"drop", "raise"}, default="drop"
         What to do with a person whose exposure, covariate or group is missing.
+    handle_unknown : {"error", "average"}, default="error"
+        Whether a new row with an unseen level of a factor is refused, or gets the average of the
+        known levels' effects.
 
     Attributes
     ----------
@@ -113,6 +116,8 @@ class DomainNestedRegressor(
         Posterior means.
     fixed_effects_ : Series
         The posterior means of the summary's slopes, covariate effects and intercepts.
+    coef_covariance_ : DataFrame
+        Their posterior covariance.
     covariance_ : dict
         Under ``"subject"``, the posterior mean of the diagonal covariance of a person's effects:
         ``Intercept``, which all outcomes share, and ``domain[name]`` for each domain. Under each
@@ -167,6 +172,7 @@ class DomainNestedRegressor(
         verbose: bool = False,
         context: Mapping[str, Any] | None = None,
         missing: str = "drop",
+        handle_unknown: str = "error",
     ) -> None:
         self.formula = formula
         self.domains = domains
@@ -185,6 +191,7 @@ class DomainNestedRegressor(
         self.verbose = verbose
         self.context = context
         self.missing = missing
+        self.handle_unknown = handle_unknown
 
     @atomic
     def fit(self, X: Any, y: Any = None) -> Self:

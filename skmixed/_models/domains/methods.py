@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skmixed._core.residuals import ResidualsMixin
 from skmixed._core.scoring import outcome_scores
 from skmixed._engine.arrays import Floats
-from skmixed._formula.arguments import check_option, tail_probability
+from skmixed._formula.arguments import check_flag, check_option, tail_probability
 from skmixed._formula.frame import label_rows
 from skmixed._models.domains import prediction
 from skmixed._models.domains.checks import correlation_table
@@ -20,14 +21,16 @@ _DENSITY_DRAWS = 4_000
 _MEAN_DRAWS = 1_000
 
 
-class DomainMethods(DomainReading):
+class DomainMethods(ResidualsMixin, DomainReading):
     """The predictive methods of `DomainNestedRegressor`.
 
     No column names a person, so every row is a new one. Its effects are known only through
     `given`, whose rows are the same persons in the same order.
     """
 
-    def predict(self, X: Any, effects: str = "conditional", given: Any = None) -> Floats:
+    def predict(
+        self, X: Any, effects: str = "conditional", given: Any = None, *, return_std: bool = False
+    ) -> Any:
         """Predict each person's mean outcomes.
 
         Parameters
@@ -40,14 +43,22 @@ class DomainMethods(DomainReading):
         given : DataFrame or (X, y), optional
             Observed rows of the same persons, in the same order, with NaN for unknown outcomes.
             A site with any outcome here has its effect inferred from these rows alone.
+        return_std : bool, default=False
+            Whether to return the sd of a new observation too, as in `predict_interval`.
 
         Returns
         -------
-        ndarray of shape (n_rows, n_outcomes)
+        mean : ndarray of shape (n_rows, n_outcomes)
             Posterior means, in the order of `outcomes_`; NaN where a predictor is missing.
+        std : ndarray of the same shape
+            Only with `return_std`.
         """
-        means = self._means(self._persons(X, effects, given))
-        return self._spec.for_user(means)
+        people, spec = self._persons(X, effects, given), self._spec
+        means = spec.for_user(self._means(people))
+        if not check_flag("return_std", return_std):
+            return means
+        sds = prediction.predictive_sds(self._population(_MEAN_DRAWS), people)
+        return means, (sds * np.abs(spec.y_scale))[:, spec.order]
 
     def predict_interval(
         self,
@@ -124,6 +135,39 @@ class DomainMethods(DomainReading):
         people = self._persons(X, effects, given)
         return self._sampled(
             lambda each, rng: self._spec.for_user(prediction.sample_outcomes(each, people, rng)),
+            (len(people), len(self.outcomes_), n_samples),
+            random_state,
+        )
+
+    def sample_mean(
+        self,
+        X: Any,
+        n_samples: int = 1,
+        random_state: Any = None,
+        *,
+        effects: str = "conditional",
+        given: Any = None,
+    ) -> Floats:
+        """Draw the mean response: what ``predict_interval(kind="mean")`` summarises.
+
+        Parameters
+        ----------
+        X, n_samples, random_state, effects, given
+            As in `sample_y`, whose noise is left out.
+
+        Returns
+        -------
+        ndarray of shape (n, n_samples) or (n, outcomes, n_samples)
+            On the scale of the predicted mean. Within a sample, all rows share the parameters.
+        """
+        # The "marginal" mean is the population's.
+        people = self._persons(
+            X, "zero" if effects == "marginal" and given is None else effects, given
+        )
+        return self._sampled(
+            lambda each, rng: self._spec.for_user(
+                prediction.sample_outcomes(each, people, rng, noise=False)
+            ),
             (len(people), len(self.outcomes_), n_samples),
             random_state,
         )

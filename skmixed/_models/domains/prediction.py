@@ -139,6 +139,19 @@ def intervals(population: Population, people: Persons, tail: float, with_noise: 
     return out
 
 
+def predictive_sds(population: Population, people: Persons) -> Floats:
+    """Return the sd of a new measurement, of shape (n, J)."""
+    out = np.empty((len(people), len(population.domain)))
+    for rows, effects, _ in people.infer(population):
+        shifts, variances = effects.level_mean(), effects.level_variance()
+        for j, d in enumerate(population.domain):
+            centres = people.predictors[rows] @ population.coefficients[j] + shifts[d]
+            within = (variances[d] + population.residual[j]).mean(axis=1)
+            out[rows, j] = np.sqrt(centres.var(axis=1) + within)
+    out[people.inestimable] = np.inf
+    return out
+
+
 def sample_effects(population: Population, people: Persons, rng: np.random.Generator) -> Floats:
     """Draw r and each u_d once for each draw of `population`: shape (n, 1 + D, draws)."""
     out = np.empty((len(people), 1 + len(population.subject_domain), len(population.subject)))
@@ -149,14 +162,16 @@ def sample_effects(population: Population, people: Persons, rng: np.random.Gener
     return out
 
 
-def sample_outcomes(population: Population, people: Persons, rng: np.random.Generator) -> Floats:
-    """Draw the outcomes once for each draw of `population`: shape (n, J, draws)."""
+def sample_outcomes(
+    population: Population, people: Persons, rng: np.random.Generator, *, noise: bool = True
+) -> Floats:
+    """Draw the outcomes, or their means, for each draw of `population`: shape (n, J, draws)."""
     out = np.empty((len(people), len(population.domain), len(population.subject)))
     for rows, effects, _ in people.infer(population, rng):
         shifts = effects.sample(rng)[1][population.domain]
-        noise = np.sqrt(population.residual[:, None]) * rng.standard_normal(shifts.shape)
+        errors = np.sqrt(noise * population.residual[:, None]) * rng.standard_normal(shifts.shape)
         fixed = people.predictors[rows] @ population.coefficients
-        out[rows] = (fixed + shifts + noise).swapaxes(0, 1)
+        out[rows] = (fixed + shifts + errors).swapaxes(0, 1)
     out[people.inestimable] = np.nan
     return out
 

@@ -23,6 +23,7 @@ from skmixed._models.dropout.arguments import check_floor
 from skmixed._models.dropout.engine.bootstrap import bootstrap
 from skmixed._models.dropout.engine.hazards import fit_hazards
 from skmixed._models.dropout.engine.study import Analysis
+from skmixed._models.dropout.linear import TargetModel
 from skmixed._models.dropout.records import RECORDS
 from skmixed._models.dropout.tipping import TippingMixin
 from skmixed._models.mixed.univariate import MixedRegressor
@@ -75,6 +76,9 @@ class DoublyRobustRegressor(TippingMixin, CoefficientsMixin, RegressorMixin, Est
         Functions and values that the formulas may use.
     missing : {"drop", "raise"}, default="drop"
         Whether a subject who lacks a predictor at an attended visit is dropped, or an error.
+    handle_unknown : {"error", "average"}, default="error"
+        Whether a new row with an unseen level of a factor is refused, or gets the average of the
+        known levels' effects.
 
     Attributes
     ----------
@@ -146,6 +150,7 @@ class DoublyRobustRegressor(TippingMixin, CoefficientsMixin, RegressorMixin, Est
         random_state: Any = None,
         context: Mapping[str, Any] | None = None,
         missing: str = "drop",
+        handle_unknown: str = "error",
     ) -> None:
         self.formula = formula
         self.visit = visit
@@ -161,6 +166,7 @@ class DoublyRobustRegressor(TippingMixin, CoefficientsMixin, RegressorMixin, Est
         self.random_state = random_state
         self.context = context
         self.missing = missing
+        self.handle_unknown = handle_unknown
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -201,9 +207,9 @@ class DoublyRobustRegressor(TippingMixin, CoefficientsMixin, RegressorMixin, Est
         results.check_hazards(spec, data, hazards)
 
         # Weights of 0 leave rows out, while errors still count rows as the user does.
-        self.outcome_model_ = MixedRegressor(self.formula, reml=False, context=self._context).fit(
-            X, y, sample_weight=None if attendance.keep.all() else attendance.keep
-        )
+        self.outcome_model_ = MixedRegressor(
+            self.formula, reml=False, context=self._context, handle_unknown=self.handle_unknown
+        ).fit(X, y, sample_weight=None if attendance.keep.all() else attendance.keep)
         analysis = self._analysis(data, self.method, hazards)
         self._keep(self._estimate(analysis, delta), analysis, delta)
         self.visits_ = results.visits_table(spec, data, hazards)
@@ -290,6 +296,9 @@ class DoublyRobustRegressor(TippingMixin, CoefficientsMixin, RegressorMixin, Est
         check_is_fitted(self)
         se = np.sqrt(np.diag(self.coef_covariance_))
         return wald_table(self.fixed_effects_.to_numpy(), se, self.fixed_effects_.index, level)
+
+    def _linear_model(self) -> TargetModel:
+        return TargetModel(self)
 
     def _facts(self) -> Facts:
         given, visits, spec = self._fitted_with, self.visits_, self._spec

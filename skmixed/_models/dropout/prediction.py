@@ -8,9 +8,10 @@ from scipy import special
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
+from skmixed._core.residuals import ResidualsMixin
 from skmixed._core.tables import wald_table
 from skmixed._engine.arrays import Bools, Floats
-from skmixed._formula.arguments import check_option, tail_probability
+from skmixed._formula.arguments import check_flag, check_option, tail_probability
 from skmixed._formula.estimability import Use, inestimable
 from skmixed._formula.frame import Table
 from skmixed._formula.groups import learn_groups
@@ -25,7 +26,7 @@ from skmixed._models.mixed.view import MixedView
 _MAX_ARMS = 7
 
 
-class TargetMixin:
+class TargetMixin(ResidualsMixin):
     """Applies the target regression at each target visit."""
 
     fixed_effects_: pd.Series
@@ -69,7 +70,9 @@ class TargetMixin:
         rows = target.build(table, self._context)
         return rows, inestimable([Use(target)], table, self._context)[0]
 
-    def predict(self, X: Any, effects: str = "conditional", given: None = None) -> Floats:
+    def predict(
+        self, X: Any, effects: str = "conditional", given: None = None, *, return_std: bool = False
+    ) -> Any:
         """Predict the target visit's outcome from the target regression.
 
         Parameters
@@ -80,14 +83,23 @@ class TargetMixin:
             All three agree, since the target regression has no subject effects.
         given : None
             Refused for the same reason.
+        return_std : bool, default=False
+            Whether to return the sd of a new observation too, as in `predict_interval`.
 
         Returns
         -------
-        ndarray of shape (n_rows,), or (n_rows, n_visits) if `target_visit` is a list
+        mean : ndarray of shape (n_rows,), or (n_rows, n_visits) if `target_visit` is a list
             The mean at the target visit, whichever visit the row is; NaN if a covariate is missing.
+        std : ndarray of the same shape
+            Only with `return_std`.
         """
-        means = self._means(self._target_rows(X, effects, given)[0])
-        return means if self._spec.is_listed else means[:, 0]
+        rows, unbounded = self._target_rows(X, effects, given)
+        visits = slice(None) if self._spec.is_listed else 0
+        if not check_flag("return_std", return_std):
+            return self._means(rows)[:, visits]
+        variance = self._variances(rows) + self._residual_variance
+        variance[unbounded] = np.inf
+        return self._means(rows)[:, visits], np.sqrt(variance)[:, visits]
 
     def predict_interval(
         self,

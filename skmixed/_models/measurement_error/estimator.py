@@ -99,6 +99,9 @@ class MeasurementErrorSplineRegressor(
     missing : {"drop", "raise"}, default="drop"
         What to do with a row that has no `group` label, or a measure without the covariates that
         it needs.
+    handle_unknown : {"error", "average"}, default="error"
+        Whether a new row with an unseen level of a factor is refused, or gets the average of the
+        known levels' effects.
 
     Attributes
     ----------
@@ -122,6 +125,8 @@ class MeasurementErrorSplineRegressor(
         Posterior means of the intercepts, the covariates' coefficients, and a straight line's
         slope. A curve's intercept is its height at the gold standard's mean, at covariates of 0.
         The coefficients of `latent` come last.
+    coef_covariance_ : DataFrame
+        Their posterior covariance.
     coef_, intercept_ : ndarray
         Those of the left sides, without labels. For a list of formulas `coef_` has a row for each,
         over all their terms in order of appearance, with 0 where a formula lacks the term. If the
@@ -180,6 +185,7 @@ class MeasurementErrorSplineRegressor(
         verbose: bool = False,
         context: Mapping[str, Any] | None = None,
         missing: str = "drop",
+        handle_unknown: str = "error",
     ) -> None:
         self.formula = formula
         self.group = group
@@ -202,6 +208,7 @@ class MeasurementErrorSplineRegressor(
         self.verbose = verbose
         self.context = context
         self.missing = missing
+        self.handle_unknown = handle_unknown
 
     @classmethod
     def linear(cls, formula: str | Sequence[str], **params: Any) -> Self:

@@ -8,10 +8,11 @@ import pandas as pd
 from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
+from skmixed._core.residuals import ResidualsMixin
 from skmixed._core.samples import check_samples, gathered
 from skmixed._core.scoring import outcome_scores
 from skmixed._engine.arrays import Floats, Ints, spaced
-from skmixed._formula.arguments import check_option, seed_sequence, tail_probability
+from skmixed._formula.arguments import check_flag, check_option, seed_sequence, tail_probability
 from skmixed._formula.frame import Table, as_table, has_names, label_rows
 from skmixed._formula.units import is_auto, read_units
 from skmixed._models.measurement_error import prediction
@@ -24,7 +25,7 @@ from skmixed._models.measurement_error.prediction import Sample
 _DRAWS = 1_000
 
 
-class SplineMethods:
+class SplineMethods(ResidualsMixin):
     """The predictive methods of `MeasurementErrorSplineRegressor`."""
 
     _context: Any
@@ -33,7 +34,9 @@ class SplineMethods:
     _spec: SplineSpec
     _posterior: SplinePosterior
 
-    def predict(self, X: Any, effects: str = "conditional", given: Any = None) -> Floats:
+    def predict(
+        self, X: Any, effects: str = "conditional", given: Any = None, *, return_std: bool = False
+    ) -> Any:
         """Predict the left side's mean from each row's ``me()`` columns and covariates.
 
         The row's gold standard is one noisy measurement, whose error is integrated out.
@@ -50,17 +53,26 @@ class SplineMethods:
         given : DataFrame or (X, y), optional
             Other observed rows of the same persons, with either measure or both. If the model has
             no `group`, one for each row of `X`, in the same order.
+        return_std : bool, default=False
+            Whether to return the sd of a new observation too, as in `predict_interval`.
 
         Returns
         -------
-        ndarray of shape (n_rows,) or (n_rows, n_formulas)
+        mean : ndarray of shape (n_rows,) or (n_rows, n_formulas)
             Posterior means; NaN where a covariate is missing. A list of formulas gives columns.
+        std : ndarray of the same shape
+            Only with `return_std`.
         """
         table, rows, history = self._predictors(X, effects, given)
-        self._spec.inestimable(table, rows, self._context)
+        inestimable = self._spec.inestimable(table, rows, self._context)
         own = self._spec.collapse(rows, *_each_alone(rows))
         repeats = self._spec.latent is None or self._spec.latent.has_few_patterns
-        return self._shaped(prediction.means(self._sample(), own, rows.fixed, history, repeats))
+        means = self._shaped(prediction.means(self._sample(), own, rows.fixed, history, repeats))
+        if not check_flag("return_std", return_std):
+            return means
+        sds = prediction.predictive_sds(self._sample(), own, rows.fixed, history)
+        sds[inestimable] = np.inf
+        return means, (sds.T * self._spec.scale[CHEAP]).reshape(means.shape)
 
     def predict_interval(
         self,
@@ -132,14 +144,48 @@ class SplineMethods:
         ndarray of shape (n_rows, n_samples) or (n_rows, n_formulas, n_samples)
             The draws.
         """
+        return self._sampled(X, n_samples, random_state, effects, given, noise=True)
+
+    def sample_mean(
+        self,
+        X: Any,
+        n_samples: int = 1,
+        random_state: Any = None,
+        *,
+        effects: str = "conditional",
+        given: Any = None,
+    ) -> Floats:
+        """Draw the mean response: what ``predict_interval(kind="mean")`` summarises.
+
+        Parameters
+        ----------
+        X, n_samples, random_state, effects, given
+            As in `sample_y`, whose noise is left out.
+
+        Returns
+        -------
+        ndarray of shape (n, n_samples) or (n, outcomes, n_samples)
+            On the scale of the predicted mean. Within a sample, all rows share the parameters.
+        """
+        return self._sampled(X, n_samples, random_state, effects, given, noise=False)
+
+    def _sampled(
+        self, X: Any, n_samples: int, random_state: Any, effects: str, given: Any, *, noise: bool
+    ) -> Floats:
         table, rows, history = self._predictors(X, effects, given)
         count = check_samples(len(table), len(self._spec.parts), n_samples)
         rng, n_kept = np.random.default_rng(seed_sequence(random_state)), len(self._posterior.kept)
         chosen = rng.choice(n_kept, count, replace=count > n_kept)
-        return self._simulate(chosen, table, rows, history, rng)
+        return self._simulate(chosen, table, rows, history, rng, noise)
 
     def _simulate(
-        self, chosen: Ints, table: Table, rows: MeasureRows, history: History | None, rng: Any
+        self,
+        chosen: Ints,
+        table: Table,
+        rows: MeasureRows,
+        history: History | None,
+        rng: Any,
+        noise: bool = True,
     ) -> Floats:
         persons, index = _each_alone(rows) if history is None else read_persons(self._spec, table)
         if history is not None:
@@ -149,7 +195,7 @@ class SplineMethods:
 
         def draw(at: Ints) -> Floats:
             sample = Sample.of(self._posterior, at)
-            draws = prediction.simulate(sample, own, rows.fixed, history, persons, rng)
+            draws = prediction.simulate(sample, own, rows.fixed, history, persons, rng, noise)
             draws[:, inestimable] = np.nan
             return self._shaped(draws.transpose(1, 2, 0))
 

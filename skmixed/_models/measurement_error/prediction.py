@@ -158,23 +158,38 @@ def means(
     return out + (coef[..., None] * fixed).sum(axis=1)
 
 
+def _centres(
+    sample: Sample, own: Measures, fixed: Floats, history: History | None
+) -> Iterator[tuple[int, slice, Floats]]:
+    """Yield a quantity, some persons, and draws of their means of shape (persons, S * picks)."""
+    for part in sample.batches(own.counts.shape[2], 4 * _PICKS):
+        heights = _heights(
+            sample, own.take(part), None if history is None else history.take(part), _PICKS
+        )
+        centres = heights + sample.covariate_part(fixed[..., part])[..., None]
+        for q, each in enumerate(centres.transpose(1, 2, 0, 3)):
+            yield q, part, each.reshape(len(each), -1)
+
+
+def predictive_sds(sample: Sample, own: Measures, fixed: Floats, history: History | None) -> Floats:
+    """Return the sd of a new measurement, of shape (Q, n)."""
+    out, noise = np.empty(own.counts.shape[1:]), (sample.draws.sds[:, CHEAP] ** 2).mean(axis=0)
+    for q, part, each in _centres(sample, own, fixed, history):
+        out[q, part] = np.sqrt(each.var(axis=1) + noise[q])
+    return out
+
+
 def intervals(
     sample: Sample, own: Measures, fixed: Floats, history: History | None, tail: float, noise: bool
 ) -> Floats:
     """Return equal-tailed predictive intervals, of shape (Q, n, 2)."""
     out = np.empty((*own.counts.shape[1:], 2))
     sds = np.repeat(sample.draws.sds[:, CHEAP].T, _PICKS, axis=1)
-    for part in sample.batches(out.shape[1], 4 * _PICKS):
-        heights = _heights(
-            sample, own.take(part), None if history is None else history.take(part), _PICKS
-        )
-        centres = heights + sample.covariate_part(fixed[..., part])[..., None]
-        for q, each in enumerate(centres.transpose(1, 2, 0, 3)):
-            each = each.reshape(len(each), -1)
-            if noise:
-                out[q, part] = mixture_quantiles(each, sds[q], [tail, 1 - tail])
-            else:
-                out[q, part] = np.quantile(each, [tail, 1 - tail], axis=1).T
+    for q, part, each in _centres(sample, own, fixed, history):
+        if noise:
+            out[q, part] = mixture_quantiles(each, sds[q], [tail, 1 - tail])
+        else:
+            out[q, part] = np.quantile(each, [tail, 1 - tail], axis=1).T
     return out
 
 
@@ -185,6 +200,7 @@ def simulate(
     history: History | None,
     persons: Ints,
     rng: np.random.Generator,
+    noise: bool = True,
 ) -> Floats:
     """Draw responses of shape (S, Q, rows). `own` is by person, and `fixed` by row."""
     heights = np.empty((*sample.draws.n_knots.shape, own.counts.shape[2]))
@@ -193,7 +209,9 @@ def simulate(
         known = None if history is None else history.take(part)
         heights[..., part] = _heights(sample, own.take(part), known, 1, rng)[..., 0]
     centres = heights[..., persons] + sample.covariate_part(fixed)
-    return centres + sample.draws.sds[:, CHEAP, :, None] * rng.standard_normal(centres.shape)
+    return centres + noise * sample.draws.sds[:, CHEAP, :, None] * rng.standard_normal(
+        centres.shape
+    )
 
 
 def _log_normal(measures: Measures, measure: int, centres: Floats, sds: Floats) -> Floats:

@@ -60,10 +60,15 @@ _PARTS = {
         context : dict, optional
             Functions, values and covariance structures that the formula may use, by name.
         missing : {"drop", "raise"}, default="drop"
-            What to do with a row that lacks a predictor.""",
+            What to do with a row that lacks a predictor.
+        handle_unknown : {"error", "average"}, default="error"
+            Whether a new row with an unseen level of a factor is refused, or gets the average of
+            the known levels' effects.""",
     "fitted": """
         fixed_effects_ : Series
             The coefficients by name. `coef_` and `intercept_` are scikit-learn's plain forms.
+        coef_covariance_ : DataFrame
+            The covariance of their errors, or of their posterior.
         feature_importances_ : ndarray
             For each column of X, the sd over the training rows of the terms that read it.
         covariance_, random_effects_ : dict of str to DataFrame

@@ -11,9 +11,10 @@ from skmixed._core import columns as by_column
 from skmixed._core import prior_conflicts, saving, tables
 from skmixed._core.base import Estimator, SamplerMixin, atomic
 from skmixed._core.coefficients import CoefficientsMixin
+from skmixed._core.linear import DF_METHODS
 from skmixed._core.printing import Facts
 from skmixed._engine.arrays import Floats
-from skmixed._formula.arguments import check_count
+from skmixed._formula.arguments import check_count, check_flag, check_option
 from skmixed._models.mixed import fit_checks
 from skmixed._models.mixed.correlations import CorrelationMixin
 from skmixed._models.mixed.design.build import build_design
@@ -189,24 +190,52 @@ class LikelihoodModel(MixedModel):
             correlations=found.correlations,
         )
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
+    @property
+    def coef_covariance_(self) -> pd.DataFrame:
+        """The covariance of the errors of `fixed_effects_`."""
+        spec, fit = self._fitted()
+        assert fit.directions is not None
+        root = fit.directions.coef
+        return pd.DataFrame(root.T @ root, spec.coef_names, spec.coef_names)
+
+    def summary(
+        self, level: float = 0.95, *, df: str = "auto", exponentiate: bool = False
+    ) -> pd.DataFrame:
         """Tabulate the estimates.
 
         Parameters
         ----------
         level : float, default=0.95
             The confidence of each interval.
+        df : {"auto", "satterthwaite", "kenward-roger", "wald"}, default="auto"
+            The coefficients' degrees of freedom. "auto" is Satterthwaite's for a linear model, and
+            otherwise "wald", which is normal. Kenward and Roger's method needs a REML fit, and
+            corrects the standard errors too.
+        exponentiate : bool, default=False
+            Whether to give odds or rate ratios for the coefficients under a logit, log or cloglog
+            link. Their `se` is the delta method's, and the other rows stay as they are.
 
         Returns
         -------
         DataFrame
             One row per parameter: `estimate`, `se`, and the interval `lower` to `upper`. The
-            coefficients also have a `p_value` and, in a linear model, Satterthwaite's `df`.
+            coefficients also have a `p_value` and, unless it is Wald's, its `df`.
         """
         spec, fit = self._fitted()
-        inference = fit.inference()
-        df = inference.df(np.eye(len(spec.coef_names))) if inference else self._df
-        return results.likelihood_table(spec, fit, df, level)
+        check_option("df", df, DF_METHODS)
+        assert fit.directions is not None
+        root, each, identity = fit.directions.coef, self._df, np.eye(len(spec.coef_names))
+        if df == "wald":
+            each = None
+        elif df == "kenward-roger" or (df == "satterthwaite" and each is None):
+            errors = self._linear_model().errors(df)
+            root, each = errors.root, errors.df(identity)
+        elif inference := fit.inference():
+            each = inference.df(identity)
+        table = results.likelihood_table(spec, fit, root, each, level)
+        if check_flag("exponentiate", exponentiate):
+            return tables.exponentiated(table, self._linear_model().log_ratios())
+        return table
 
     def _fitting_facts(self) -> Facts:
         integral = {0: "", 1: " (Laplace)"}.get(self._n_quad, f" ({self._n_quad}-point quadrature)")

@@ -1,6 +1,5 @@
 """A mixed model as inference sees it."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ from skmixed._formula.frame import Table
 from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed._models.mixed.engine.likelihood import kenward_roger
 from skmixed._models.mixed.engine.predictive.averages import normal_average
-from skmixed._models.mixed.engine.standardise import standardise
 from skmixed._models.mixed.prediction.draws import Draws, by_level, centre, take
 from skmixed._models.mixed.prediction.rows import read_rows
 from skmixed._models.mixed.results.fitted import MixedFit
@@ -22,8 +20,6 @@ from skmixed._models.mixed.results.nearby import joined, shifted
 # Rows x draws in one average of the mean response, which leaves at least the second of the draws.
 _MOST_MEANS, _FEWEST_DRAWS = 10_000_000, 400
 _STEP = 1e-3
-# Past this ratio of a level's variance to its noise, the cross-products have too few digits left.
-_TOO_PRECISE = 1e12
 
 
 class KenwardRoger(Errors):
@@ -92,9 +88,9 @@ class MixedLinearModel(LinearModel):
         is_seen = ~np.isnan(self.spec.response(table, y, self.context)[:, j]) & (size > 0)
         return is_seen & table.complete(self.spec.columns_of(j))
 
-    def errors(self, method: str, X: Any, y: Any) -> Errors:
+    def errors(self, method: str) -> Errors:
         if method == "wald" or len(self.parts) > 1 or not self.spec.families[0].is_linear:
-            return super().errors(method, X, y)
+            return super().errors(method)
         inference = self.fit.inference()
         if inference is None:
             raise ValueError(
@@ -109,32 +105,20 @@ class MixedLinearModel(LinearModel):
                 "Kenward and Roger's method needs a REML fit. Refit with reml=True, or use "
                 "df='satterthwaite'."
             )
-        return KenwardRoger(self.root, self._correction(self.table(X), y))
+        return self._kenward_roger()
 
-    def _correction(self, table: Table, y: Any) -> kenward_roger.Correction:
-        keep, fit = self.training_rows(table, y, 0), self.fit
-        rows = self.spec.transform(table, y, context=self.context, response=True)
-        factors = [replace(f, codes=f.codes[keep], Z=f.Z[keep]) for f in rows.factors]
-        columns = {
-            name: getattr(rows, name)[keep] for name in ("y", "X", "offset", "weight", "size")
-        }
-        rows = replace(rows, **columns, factors=tuple(factors), starts=np.array([0, keep.sum()]))
-        scaled, precision = standardise(rows), rows.size / fit.parameters.dispersion[0, 0]
-        assert fit.sensitivity is not None and self.root is not None
+    def _kenward_roger(self) -> KenwardRoger:
+        fit, moves = self.fit, self.fit.sensitivity
+        assert moves and moves.products and fit.uncertainty and fit.directions
         roots, changes = [], []
-        for f, factor in enumerate(scaled.problem.factors):
-            back = np.linalg.inv(scaled.maps[f] / scaled.unit)
+        for f, factor in enumerate(self.spec.factors):
+            back = np.linalg.inv(moves.products.maps[f])
             roots.append(back @ fit.parameters.roots[f][0])
-            half = back @ fit.sensitivity.roots[f]
-            seen = half @ fit.sensitivity.changes[f] @ half.T
-            changes.append(kenward_roger.allowed_changes(factor, seen))
-            if (roots[f] ** 2).sum() * precision.sum() / factor.n_levels > _TOO_PRECISE:
-                raise ValueError(
-                    "The residual sd is too small beside the group effects for Kenward and Roger's "
-                    "method to keep its digits. Use df='satterthwaite'."
-                )
-        whitened = rows.X @ self.root.T
-        return kenward_roger.correct(whitened, scaled.problem.factors, roots, changes, precision)
+            half = back @ moves.roots[f]
+            changes.append(kenward_roger.allowed_changes(factor, half @ moves.changes[f] @ half.T))
+        counts = [len(each) for each in fit.effects]
+        found = kenward_roger.correct(moves.products, fit.uncertainty, counts, roots, changes)
+        return KenwardRoger((fit.uncertainty.coef_root @ moves.products.whitener).T, found)
 
     def mean_response(self, table: Table, j: int, effects: str, shares: Any) -> Floats:
         rows, fit = read_rows(self.spec, self.context, table, effects=effects)[0], self.fit

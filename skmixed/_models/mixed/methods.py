@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import ClassifierMixin, RegressorMixin
-from sklearn.metrics import accuracy_score
+from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
+from skmixed._core.residuals import ResidualsMixin
 from skmixed._core.samples import check_samples
 from skmixed._core.scoring import outcome_scores
 from skmixed._engine.arrays import Floats
-from skmixed._formula.arguments import check_option, seed_sequence, tail_probability
+from skmixed._formula.arguments import check_flag, check_option, seed_sequence, tail_probability
 from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed._models.mixed.prediction import density
 from skmixed._models.mixed.prediction.given import GivenRows
@@ -19,10 +19,11 @@ from skmixed._models.mixed.prediction.intervals import intervals
 from skmixed._models.mixed.prediction.means import mean_response
 from skmixed._models.mixed.prediction.rows import EncodedRows, read_rows
 from skmixed._models.mixed.prediction.simulation import simulate
+from skmixed._models.mixed.prediction.spreads import predictive_sd
 from skmixed._models.mixed.results.fitted import MixedFit
 
 
-class PredictionMixin:
+class PredictionMixin(ResidualsMixin):
     """Intervals, predictive draws and densities, from a mixed model's design and fit."""
 
     _context: Any
@@ -43,6 +44,16 @@ class PredictionMixin:
     def _shaped(self, values: Floats) -> Floats:
         """Drop the second axis, of outcomes, from a univariate model's result."""
         return values if self._multivariate or values.shape[1] > 1 else values[:, 0]
+
+    def _as_means(self, table: Any, y: Any) -> Floats:
+        """Return the responses on the scale of their means, as (n, outcomes)."""
+        observed = self._spec.response(table, y, self._context)
+        for j, part in enumerate(self._spec.parts):
+            if part.family.size_name == "trials":
+                trials = part.read_size(table, self._context, required=True)
+                part.family.check_response(observed[:, j], trials, part.name)
+                observed[:, j] /= np.where(trials > 0, trials, np.nan)
+        return observed
 
     def predict_interval(
         self,
@@ -121,11 +132,39 @@ class PredictionMixin:
             Counts for a binomial response, and 1 for the second of two classes; NaN where a
             predictor is missing, or the training data cannot estimate the row.
         """
-        table = self._table(X)
+        return self._simulated(X, n_samples, random_state, effects, given, noise=True)
+
+    def sample_mean(
+        self,
+        X: Any,
+        n_samples: int = 1,
+        random_state: Any = None,
+        *,
+        effects: str = "conditional",
+        given: Any = None,
+    ) -> Floats:
+        """Draw the mean response: what ``predict_interval(kind="mean")`` summarises.
+
+        Parameters
+        ----------
+        X, n_samples, random_state, effects, given
+            As in `sample_y`, whose noise is left out.
+
+        Returns
+        -------
+        ndarray of shape (n, n_samples) or (n, outcomes, n_samples)
+            On the scale of the predicted mean. Within a sample, all rows share the parameters.
+        """
+        return self._simulated(X, n_samples, random_state, effects, given, noise=False)
+
+    def _simulated(
+        self, X: Any, n_samples: int, random_state: Any, effects: str, given: Any, *, noise: bool
+    ) -> Floats:
+        table, needs = self._table(X), "size" if noise else "groups"
         count = check_samples(len(table), len(self._spec.parts), n_samples)
         rng = np.random.default_rng(seed_sequence(random_state))
-        rows, evidence = self._rows(table, effects=effects, given=given, needs="size")
-        values = simulate(self._fit, self._spec.families, rows, evidence, count, rng)
+        rows, evidence = self._rows(table, effects=effects, given=given, needs=needs)
+        values = simulate(self._fit, self._spec.families, rows, evidence, count, rng, noise=noise)
         values[rows.inestimable] = np.nan
         return self._shaped(values)
 
@@ -174,7 +213,9 @@ class PredictionMixin:
 class RegressionMixin(PredictionMixin, RegressorMixin):
     """The predictive methods of a regressor."""
 
-    def predict(self, X: Any, effects: str = "conditional", given: Any = None) -> Floats:
+    def predict(
+        self, X: Any, effects: str = "conditional", given: Any = None, *, return_std: bool = False
+    ) -> Any:
         """Predict the mean response.
 
         Averaging over an effect is an integral on the response's scale, which differs from setting
@@ -190,14 +231,23 @@ class RegressionMixin(PredictionMixin, RegressorMixin):
             all to 0. The last two need no group column.
         given : DataFrame or (X, y), optional
             Observed rows. Their groups' effects are inferred from them alone, with no refit.
+        return_std : bool, default=False
+            Whether to return the sd of a new observation too, as in `predict_interval`.
 
         Returns
         -------
-        ndarray of shape (n,) or (n, outcomes)
+        mean : ndarray of shape (n,) or (n, outcomes)
             Proportions for a binomial response; NaN where a predictor is missing.
+        std : ndarray of the same shape
+            Only with `return_std`. It is on the mean's scale, and needs any trials or precisions.
         """
-        rows, evidence = self._rows(X, effects=effects, given=given, needs="mean")
-        return self._shaped(mean_response(self._fit, rows, evidence))
+        table = self._table(X)
+        rows, evidence = self._rows(table, effects=effects, given=given, needs="mean")
+        mean = self._shaped(mean_response(self._fit, rows, evidence))
+        if not check_flag("return_std", return_std):
+            return mean
+        rows, evidence = self._rows(table, effects=effects, given=given, needs="size")
+        return mean, self._shaped(predictive_sd(self._fit, self._spec.families, rows, evidence))
 
     def score(
         self,
@@ -229,124 +279,11 @@ class RegressionMixin(PredictionMixin, RegressorMixin):
         table = self._table(X)
         rows, evidence = self._rows(table, effects=effects, given=given, needs="mean")
         predicted = mean_response(self._fit, rows, evidence)
-        observed = self._spec.response(table, y, self._context)
-        for j, part in enumerate(self._spec.parts):
-            if part.family.size_name == "trials":
-                trials = part.read_size(table, self._context, required=True)
-                part.family.check_response(observed[:, j], trials, part.name)
-                observed[:, j] /= np.where(trials > 0, trials, np.nan)
-        return _mean(outcome_scores(observed, predicted, sample_weight))
+        return mean_score(outcome_scores(self._as_means(table, y), predicted, sample_weight))
 
 
-class ClassificationMixin(PredictionMixin, ClassifierMixin):
-    """The predictive methods of a classifier of two classes."""
-
-    classes_: Any
-
-    def predict_proba(self, X: Any, effects: str = "conditional", given: Any = None) -> Floats:
-        """Predict the probability of each class.
-
-        Parameters
-        ----------
-        X : DataFrame or array of shape (n, columns)
-            The rows to predict.
-        effects : {"conditional", "marginal", "zero"}, default="conditional"
-            Use known groups' effects and average over unseen groups', average over all, or set
-            all to 0. The last two need no group column.
-        given : DataFrame or (X, y), optional
-            Observed rows. Their groups' effects are inferred from them alone, with no refit.
-
-        Returns
-        -------
-        ndarray of shape (n, 2)
-            In the order of `classes_`; NaN where a predictor is missing.
-        """
-        rows, evidence = self._rows(X, effects=effects, given=given)
-        event = mean_response(self._fit, rows, evidence)
-        return np.hstack([1 - event, event])
-
-    def decision_function(self, X: Any, effects: str = "conditional", given: Any = None) -> Floats:
-        """Return the log-odds of `predict_proba` for the second class, whatever the link.
-
-        Parameters
-        ----------
-        X : DataFrame or array of shape (n, columns)
-            The rows to predict.
-        effects, given : optional
-            As in `predict_proba`.
-
-        Returns
-        -------
-        ndarray of shape (n,)
-            Positive where the second class is predicted.
-        """
-        rows, evidence = self._rows(X, effects=effects, given=given)
-        event = mean_response(self._fit, rows, evidence)[:, 0]
-        other = 1 - event
-        # Close to 1, the subtraction would lose the odds.
-        sure = rows.where(event[rows.position] > 0.999)
-        other[sure.position] = mean_response(self._fit, sure, evidence, event=False)[
-            sure.position, 0
-        ]
-        return np.log(np.maximum(event, 1e-300) / np.maximum(other, 1e-300))
-
-    def predict(self, X: Any, effects: str = "conditional", given: Any = None) -> Any:
-        """Predict the more probable class.
-
-        Parameters
-        ----------
-        X : DataFrame or array of shape (n, columns)
-            The rows to predict.
-        effects, given : optional
-            As in `predict_proba`.
-
-        Returns
-        -------
-        ndarray of shape (n,)
-            Labels from `classes_`. If a predictor is missing that row is NaN, and the array's
-            type widens to hold it.
-        """
-        event = self.predict_proba(X, effects, given)[:, 1]
-        labels = np.asarray(self.classes_)[(event > 0.5).astype(int)]
-        if np.isnan(event).any():
-            labels = labels.astype(float if labels.dtype.kind in "iuf" else object)
-            labels[np.isnan(event)] = np.nan
-        return labels
-
-    def score(
-        self,
-        X: Any,
-        y: Any = None,
-        sample_weight: Any = None,
-        *,
-        effects: str = "conditional",
-        given: Any = None,
-    ) -> float:
-        """Return the accuracy of the predicted classes.
-
-        Parameters
-        ----------
-        X : DataFrame or array of shape (n, columns)
-            The rows to score. Those that lack their response or a predictor are left out.
-        y : array of shape (n,), optional
-            The classes, if the formula's left side does not find them in X.
-        sample_weight : array of shape (n,), optional
-            Each row's frequency.
-        effects, given : optional
-            As in `predict_proba`.
-
-        Returns
-        -------
-        float
-            The share of rows classified correctly.
-        """
-        table = self._table(X)
-        predicted = np.round(self.predict_proba(table, effects, given)[:, 1:])
-        observed = self._spec.response(table, y, self._context)
-        return _mean(outcome_scores(observed, predicted, sample_weight, accuracy_score))
-
-
-def _mean(scores: dict[int, float]) -> float:
+def mean_score(scores: dict[int, float]) -> float:
+    """Return the mean of the outcomes' scores."""
     if not scores:
         raise ValueError("No row can be scored: each lacks its response or a predictor.")
     return float(np.mean([*scores.values()]))

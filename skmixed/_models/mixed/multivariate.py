@@ -87,6 +87,7 @@ class MultivariateMixedRegressor(_Multivariate, LikelihoodModel):
         precision: Any = None,
         context: Any = None,
         missing: str = "drop",
+        handle_unknown: str = "error",
     ) -> None:
         self.formula = formula
         self.family = family
@@ -96,6 +97,7 @@ class MultivariateMixedRegressor(_Multivariate, LikelihoodModel):
         self.precision = precision
         self.context = context
         self.missing = missing
+        self.handle_unknown = handle_unknown
 
 
 @documented
@@ -143,6 +145,7 @@ class BayesianMultivariateMixedRegressor(_Multivariate, BayesianModel):
         verbose: bool = False,
         context: Any = None,
         missing: str = "drop",
+        handle_unknown: str = "error",
     ) -> None:
         self.formula = formula
         self.family = family
@@ -160,3 +163,4 @@ class BayesianMultivariateMixedRegressor(_Multivariate, BayesianModel):
         self.verbose = verbose
         self.context = context
         self.missing = missing
+        self.handle_unknown = handle_unknown

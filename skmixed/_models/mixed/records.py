@@ -4,12 +4,14 @@ from skmixed._models.mixed.design.outcome import OutcomeSpec
 from skmixed._models.mixed.design.spec import DesignSpec, FactorSpec
 from skmixed._models.mixed.engine.likelihood.evidence import EffectiveCounts
 from skmixed._models.mixed.engine.likelihood.inference import Sensitivity
+from skmixed._models.mixed.engine.linalg.products import CrossProducts
 from skmixed._models.mixed.engine.linalg.uncertainty import Uncertainty
 from skmixed._models.mixed.engine.parameters import Parameters
 from skmixed._models.mixed.results.averages import RowAverages, RowCells
 from skmixed._models.mixed.results.fitted import MixedFit
 
 RECORDS = {
+    "CrossProducts": CrossProducts,
     "DesignSpec": DesignSpec,
     "Evidence": EffectiveCounts,
     "FactorSpec": FactorSpec,

@@ -4,9 +4,10 @@ from typing import Any
 
 from skmixed._engine.arrays import Floats
 from skmixed._formula.arguments import check_flag
+from skmixed._models.mixed.classification import ClassificationMixin
 from skmixed._models.mixed.docstrings import documented
 from skmixed._models.mixed.fitting import BayesianModel, LikelihoodModel, MixedModel
-from skmixed._models.mixed.methods import ClassificationMixin, RegressionMixin
+from skmixed._models.mixed.methods import RegressionMixin
 from skmixed.families import Family, resolve_family
 
 
@@ -99,6 +100,7 @@ class MixedRegressor(_Regressor, LikelihoodModel):
         precision: str | None = None,
         context: Any = None,
         missing: str = "drop",
+        handle_unknown: str = "error",
     ) -> None:
         self.formula = formula
         self.family = family
@@ -109,6 +111,7 @@ class MixedRegressor(_Regressor, LikelihoodModel):
         self.precision = precision
         self.context = context
         self.missing = missing
+        self.handle_unknown = handle_unknown
 
     def _uses_reml(self) -> bool:
         return check_flag("reml", self.reml)
@@ -141,12 +144,14 @@ class MixedClassifier(_Classifier, LikelihoodModel):
         n_quad: int = 1,
         context: Any = None,
         missing: str = "drop",
+        handle_unknown: str = "error",
     ) -> None:
         self.formula = formula
         self.link = link
         self.n_quad = n_quad
         self.context = context
         self.missing = missing
+        self.handle_unknown = handle_unknown
 
 
 @documented
@@ -196,6 +201,7 @@ class BayesianMixedRegressor(_Regressor, BayesianModel):
         verbose: bool = False,
         context: Any = None,
         missing: str = "drop",
+        handle_unknown: str = "error",
     ) -> None:
         self.formula = formula
         self.family = family
@@ -213,6 +219,7 @@ class BayesianMixedRegressor(_Regressor, BayesianModel):
         self.verbose = verbose
         self.context = context
         self.missing = missing
+        self.handle_unknown = handle_unknown
 
 
 @documented
@@ -250,6 +257,7 @@ class BayesianMixedClassifier(_Classifier, BayesianModel):
         verbose: bool = False,
         context: Any = None,
         missing: str = "drop",
+        handle_unknown: str = "error",
     ) -> None:
         self.formula = formula
         self.link = link
@@ -263,3 +271,4 @@ class BayesianMixedClassifier(_Classifier, BayesianModel):
         self.verbose = verbose
         self.context = context
         self.missing = missing
+        self.handle_unknown = handle_unknown

@@ -23,10 +23,10 @@ from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed._models.mixed.engine.parameters import Parameters
 from skmixed._models.mixed.evidence import log_evidence
 from skmixed._models.mixed.prediction import density
-from skmixed._models.mixed.prediction.draws import centre
-from skmixed._models.mixed.prediction.quantiles import in_range
+from skmixed._models.mixed.prediction.means import mean_response
 from skmixed._models.mixed.prediction.rows import AVERAGED, EncodedRows, read_rows
 from skmixed._models.mixed.prediction.simulation import simulate
+from skmixed._models.mixed.prediction.spreads import standardised
 from skmixed._models.mixed.prediction.student import effect_reaches
 from skmixed._models.mixed.priors import origins, simulation
 from skmixed._models.mixed.priors.joint import JointPrior
@@ -102,25 +102,21 @@ class MixedView(Predictive):
         values[unit[alone]] *= weights[alone]
         return pd.Series(values, labels)
 
-    def residuals(self, X: Any, y: Any, j: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        rows, _ = self.model._rows(X, y, needs="response")
-        rows = rows.where((rows.outcome == j) & (rows.size > 0))
-        unseen = rows.uses(AVERAGED)
-        if unseen.any() and not unseen.all():
-            warn(f"Left out {unseen.sum():,} rows whose groups have no fitted effects.")
-        rows = rows.where(~unseen)
-        family, dispersion = self.spec.families[j], np.median(self.fit.parameters.dispersion[:, j])
-        eta = centre(self.fit).predictor(rows)[:, 0]
-        fitted = family.link_function.inverse(eta)
-        if family.is_normal:
-            return fitted, (rows.y - fitted) * np.sqrt(rows.size / dispersion)
-        mean = in_range(family, eta, eta)
-        share = family.cdf(rows.y, mean, rows.size, dispersion)
-        if family.discrete:
-            share = share - rng.random(len(rows)) * (
-                share - family.cdf(rows.y - 1, mean, rows.size, dispersion)
-            )
-        return fitted, special.ndtri(share.clip(1e-15, 1 - 1e-15))
+    def residuals(
+        self, X: Any, y: Any, kind: str, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        table, model = self.model._table(X), self.model
+        if kind == "response":
+            fitted = mean_response(self.fit, *model._rows(table, needs="mean"))
+            return model._shaped(fitted), model._shaped(model._as_means(table, y) - fitted)
+        rows, _ = model._rows(table, y, needs="response")
+        if (unseen := rows.uses(AVERAGED)).any():
+            count = len(np.unique(rows.position[unseen]))
+            warn(f"Left out {count:,} rows whose groups have no fitted effects.")
+        rows = rows.where(~unseen & (rows.size > 0))
+        fitted = mean_response(self.fit, rows, None)
+        found = standardised(self.fit, self.spec.families, rows, fitted, kind, rng)
+        return model._shaped(fitted), model._shaped(found)
 
     def effect_bounds(self, factor: str, tail: float) -> Floats:
         effects = self.model.random_effects_[factor].to_numpy()

@@ -48,7 +48,7 @@ def intervals(
         j, first = part.outcome[0], part.take(slice(1))
         family, error = families[j], np.zeros(rows.n_input)
         if fit.uncertainty is not None:
-            error[part.position] = _estimation_variance(fit, part, evidence)
+            error[part.position] = estimation_variance(fit, part, evidence)
         # With nothing to smooth them, the draws' own quantiles need every draw.
         smooth = observation or first.uses(AVERAGED)[0] or first.uses(GIVEN)[0]
         for each in mixtures(fit, part, evidence, most if smooth else None):
@@ -69,7 +69,7 @@ def intervals(
     return out
 
 
-def _estimation_variance(fit: MixedFit, rows: EncodedRows, evidence: GivenRows | None) -> Floats:
+def estimation_variance(fit: MixedFit, rows: EncodedRows, evidence: GivenRows | None) -> Floats:
     """Return the variance that a likelihood fit's errors in beta and the modes add to eta."""
     assert fit.uncertainty is not None
     problem = as_problem(fit, rows)

@@ -132,7 +132,8 @@ def read_rows(
     """Return the usable rows of the table, and those of `given`, with their group codes in common.
 
     `needs` is what makes a row usable: its "predictors", also its "size", or also its "response".
-    A "mean" needs only the predictors that it depends on.
+    A "mean" needs only the predictors that it depends on. Draws of the mean need the
+    "groups" too, where there are labels.
     """
     check_option("effects", effects, ("conditional", "marginal", "zero"))
     rows = _read(spec, context, table, y, effects, needs)
@@ -229,7 +230,7 @@ def _read(
         else:
             source = np.full(len(probe), AVERAGED if effects == "marginal" else ZERO, np.int8)
             labelled = all(name in table for name in learned.groups.columns)
-            shared = labelled and effects == "marginal" and sized
+            shared = labelled and effects == "marginal" and (sized or needs == "groups")
             code = np.tile(learned.groups.encode(table) if shared else np.arange(n), count)
         for j in set(range(count)) - set(learned.outcomes):
             source[problem.rows[j]] = ZERO

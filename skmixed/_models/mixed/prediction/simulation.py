@@ -23,8 +23,13 @@ def simulate(
     evidence: GivenRows | None,
     n_samples: int | None,
     rng: np.random.Generator,
+    *,
+    noise: bool = True,
 ) -> Floats:
-    """Return draws as (input rows, outcomes, samples); for None, one for each kept draw in turn."""
+    """Return draws as (input rows, outcomes, samples); for None, one for each kept draw in turn.
+
+    Without `noise` they are of the mean response.
+    """
     joint = n_samples is None or bool(rows.uses(FITTED).any())
     available = len(fit.kept) if joint else len(fit.parameters.coef)
     chosen = np.arange(available)
@@ -43,9 +48,8 @@ def simulate(
                 mean = 1 / eta[at]
             else:
                 mean = in_range(family, eta[at], eta[at])
-            values = family.sample(
-                mean, rows.size[at, None], draws.parameters.dispersion[:, j], rng
-            )
+            size, dispersion = rows.size[at, None], draws.parameters.dispersion[:, j]
+            values = family.sample(mean, size, dispersion, rng) if noise else mean
             out[rows.position[at], j, samples] = values
     return out
 

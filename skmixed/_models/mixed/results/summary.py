@@ -77,11 +77,14 @@ def variance_values(rows: list[SummaryRow], parameters: Parameters) -> Floats:
 
 
 def likelihood_table(
-    spec: DesignSpec, fit: MixedFit, df: Floats | None, level: float
+    spec: DesignSpec, fit: MixedFit, root: Floats, df: Floats | None, level: float
 ) -> pd.DataFrame:
-    """Return estimates with standard errors, and intervals that stay in range."""
+    """Return estimates with standard errors, and intervals that stay in range.
+
+    The coefficients' covariance is ``root.T @ root``.
+    """
     assert fit.directions is not None and fit.evidence is not None
-    se = np.linalg.norm(fit.directions.coef, axis=0)
+    se = np.linalg.norm(root, axis=0)
     table = wald_table(fit.parameters.coef[0], se, spec.coef_names, level, df)
     rows, z = variance_rows(spec), -special.ndtri(tail_probability(level))
     estimates = variance_values(rows, fit.parameters)[0]

@@ -4,9 +4,10 @@ import numpy as np
 from scipy import linalg, sparse, special, stats
 from sklearn.base import BaseEstimator
 
+from skmixed._models.mixed.classification import ClassificationMixin
 from skmixed._models.mixed.design.build import build_design
 from skmixed._models.mixed.engine.linalg.uncertainty import Uncertainty
-from skmixed._models.mixed.methods import ClassificationMixin, RegressionMixin
+from skmixed._models.mixed.methods import RegressionMixin
 from skmixed._models.mixed.results.fitted import MixedFit, Parameters
 from skmixed.families import resolve_family
 

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from skmixed._engine.arrays import Bools, Floats
+from skmixed._models.mixed.engine.linalg.products import CrossProducts
 from skmixed._models.mixed.engine.linalg.uncertainty import Uncertainty, solve_triangle
 from skmixed._models.mixed.engine.problem import Problem
 
@@ -26,7 +27,7 @@ class Sensitivity:
 
     It moves along d directions, the columns of a square root of those parameters' covariance, so
     their errors are independent and standard. They are the first d of the fit's `directions`.
-    Nothing here grows with the number of coefficients.
+    Only `products` grows with the number of coefficients.
 
     Attributes
     ----------
@@ -40,6 +41,8 @@ class Sensitivity:
         The inverse of each leaf level's block of L'.
     is_stiff : bool
         Whether the effects so outweigh the noise that cross-products lose their digits.
+    products : CrossProducts or None
+        Those of a REML fit.
     """
 
     growth: Floats
@@ -47,6 +50,7 @@ class Sensitivity:
     roots: tuple[Floats, ...]
     leaf_inverses: Floats
     is_stiff: bool
+    products: CrossProducts | None = None
 
 
 def degrees_of_freedom(variance: Floats, derivatives: Floats) -> Floats:

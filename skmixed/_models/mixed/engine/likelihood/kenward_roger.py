@@ -16,7 +16,12 @@ from scipy.sparse.csgraph import connected_components
 
 from skmixed._engine.arrays import Floats, Ints
 from skmixed._engine.limits import MAX_DENSE_ENTRIES
-from skmixed._models.mixed.engine.problem import Factor
+from skmixed._models.mixed.engine.linalg.products import CrossProducts
+from skmixed._models.mixed.engine.linalg.uncertainty import Uncertainty
+from skmixed._models.mixed.engine.problem import Blocked
+
+# Past this ratio of a level's variance to its noise, the cross-products have too few digits left.
+_TOO_PRECISE = 1e12
 
 
 class Correction(NamedTuple):
@@ -31,41 +36,40 @@ class Correction(NamedTuple):
 
 
 def correct(
-    X: Floats,
-    factors: Sequence[Factor],
+    products: CrossProducts,
+    layout: Uncertainty,
+    counts: Sequence[int],
     roots: Sequence[Floats],
     changes: Sequence[Floats],
-    precision: Floats,
 ) -> Correction:
-    """Return the correction, for an X that makes Phi the identity.
+    """Return the correction, in the whitened coefficients of `products`.
 
-    Each factor has a root of its covariance, and a basis (d, k, k) of the `changes` that its
-    structure allows. `precision` is each row's, with sigma^2 in it.
+    Each factor has a count of levels, a root of its covariance, and a basis (d, k, k) of the
+    `changes` that its structure allows.
     """
-    p = X.shape[1]
-    if not factors:
-        return Correction(np.eye(p), np.sqrt(2 / (len(X) - p)) * np.eye(p)[None])
-    order = sorted(range(len(factors)), key=lambda f: -factors[f].n_levels * factors[f].size)
-    sizes = [factors[f].n_levels * factors[f].size for f in order]
-    scale = sparse.diags_array(np.sqrt(precision))
-    Z, X = scale @ sparse.hstack([_sparse_design(factors[f]) for f in order], "csr"), scale @ X
+    p = len(products.whitener)
+    if not (counts and p):
+        return Correction(np.eye(p), np.sqrt(2 / products.count) * np.eye(p)[None])
+    order = sorted(range(len(counts)), key=lambda f: -counts[f] * len(roots[f]))
+    sizes = [counts[f] * len(roots[f]) for f in order]
 
     def spread(blocks: dict[int, Floats]) -> Any:
         parts = [
-            sparse.kron(sparse.eye_array(factors[f].n_levels), blocks[f])
+            sparse.kron(sparse.eye_array(counts[f]), blocks[f])
             if f in blocks
             else sparse.csr_array((size, size))
             for f, size in zip(order, sizes, strict=True)
         ]
         return sparse.csr_array(sparse.block_diag(parts))
 
-    B, U, F = _projection(Z, X, spread(dict(enumerate(roots))), np.cumsum(sizes))
+    root = spread(dict(enumerate(roots)))
+    B, U, F = _projection(*products.whole(layout, order), root, np.cumsum(sizes))
     moves = [spread({f: change}) for f in order for change in changes[f]]
     EB, EF, d = [E @ B for E in moves], [E @ F for E in moves], len(moves)
     cores = [U.T @ (E @ U) for E in moves]
 
     # Twice the information is tr(P G_i P G_j). The last direction is V's own.
-    traces = np.full((d + 1, d + 1), float(len(X) - p))
+    traces = np.full((d + 1, d + 1), products.count)
     for i, E in enumerate(moves):
         traces[i, d] = traces[d, i] = EB[i].trace() - cores[i].trace()
         moved = B @ (E @ U)
@@ -102,17 +106,17 @@ def joint_test(slopes: Floats, contrasts: Floats) -> tuple[float, float]:
     return (1.0 if abs(df - 2) < 0.01 else df * shortfall / (df - 2)), df
 
 
-def _sparse_design(factor: Factor) -> Any:
-    n, k = factor.Z.shape
-    columns = k * factor.codes[:, None] + np.arange(k)
-    layout = factor.Z.ravel(), columns.ravel(), k * np.arange(n + 1)
-    return sparse.csr_array(layout, shape=(n, k * factor.n_levels))
-
-
-def _projection(Z: Any, X: Floats, root: Any, ends: Ints) -> tuple[Any, Floats, Floats]:
+def _projection(
+    ZZ: Any, ZX: Floats, XX: Floats, root: Any, ends: Ints
+) -> tuple[Any, Floats, Floats]:
     """Return B and U, where A = B - U U', and F. The factors' columns of Z stop at `ends`."""
-    q, p = Z.shape[1], X.shape[1]
-    ZZ, ZX = sparse.csr_array(Z.T @ Z), Z.T @ X
+    q, p = ZX.shape
+    ratios = (ZZ @ root).multiply(root).sum(axis=0)
+    if max(each.mean() for each in np.split(ratios, ends[:-1])) > _TOO_PRECISE:
+        raise ValueError(
+            "The residual sd is too small beside the group effects for Kenward and Roger's method "
+            "to keep its digits. Use df='satterthwaite'."
+        )
     # The first factors are inverted in small independent blocks, and the rest as one with X.
     pattern = abs(ZZ) + abs(root @ root.T)
     splits = {end: connected_components(pattern[:end, :end], directed=False)[1] for end in ends}
@@ -134,7 +138,7 @@ def _projection(Z: Any, X: Floats, root: Any, ends: Ints) -> tuple[Any, Floats, 
     outer = root[first:, first:]
     border = np.hstack([(B[:, first:] @ outer).toarray(), with_X])
     upper = outer.T @ border[first:] + np.eye(q - first, q - first + p)
-    XX = X.T @ X - ZX[:first].T @ (inner @ top_X)
+    XX = XX - ZX[:first].T @ (inner @ top_X)
     chol = linalg.cholesky(np.block([[upper], [upper[:, q - first :].T, XX]]), lower=True)
     U = linalg.solve_triangular(chol, border.T, lower=True).T
     F = linalg.solve_triangular(chol[-p:, -p:], U[:, -p:].T, lower=True, trans="T").T
@@ -160,9 +164,9 @@ def _block_inverse(matrix: Any, block: Ints) -> Any:
     return sparse.csr_array((values, (rows, columns)), shape=matrix.shape)
 
 
-def allowed_changes(factor: Factor, seen: Floats) -> Floats:
+def allowed_changes(factor: Blocked, seen: Floats) -> Floats:
     """Return a basis of the changes to a factor's covariance; a structure's are among `seen`."""
-    k, found = factor.size, []
+    k, found = seen.shape[-1], []
     for block in factor.slices:
         if (structure := factor.structure_at(block.start)) is not None:
             own = np.zeros_like(seen)

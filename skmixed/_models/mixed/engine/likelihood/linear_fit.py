@@ -21,6 +21,7 @@ from skmixed._models.mixed.engine.likelihood.search import (
     stacked_directions,
 )
 from skmixed._models.mixed.engine.linalg.orthogonal import is_affordable
+from skmixed._models.mixed.engine.linalg.products import CrossProducts
 from skmixed._models.mixed.engine.optimiser import Optimum, covariance_root, sharpened
 from skmixed._models.mixed.engine.standardise import Standardised
 
@@ -160,6 +161,12 @@ def _estimate(found: _Found) -> Estimate:
     is_stiff = isinstance(deviance, OrthogonalDeviance)
     # Beside vast effects, what is left of a variance of zero still cancels part of their errors.
     whole = tuple(to @ root[at, at] for to, at in zip(scaled.maps, roots.terms, strict=True))
+    products = None
+    if deviance.reml:
+        if is_stiff:
+            solver.set_weights(scaled.problem.weight * scaled.problem.size)
+        maps = tuple(sigma * to for to in scaled.maps)
+        products = CrossProducts.of(solver, maps, inverse.T, deviance.count)
     return Estimate(
         parameters=parameters,
         directions=stacked_directions(scaled, d_coef, d_root, d_phi, sigma * lost),
@@ -181,5 +188,6 @@ def _estimate(found: _Found) -> Estimate:
             roots=whole,
             leaf_inverses=solver.over_leaf_blocks(np.eye(solver.pattern.k)),
             is_stiff=is_stiff,
+            products=products,
         ),
     )

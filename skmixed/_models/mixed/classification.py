@@ -1,0 +1,120 @@
+"""The predictive methods of the mixed classifiers."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
+
+from skmixed._core.scoring import outcome_scores
+from skmixed._engine.arrays import Floats
+from skmixed._models.mixed.methods import PredictionMixin, mean_score
+from skmixed._models.mixed.prediction.means import mean_response
+
+
+class ClassificationMixin(PredictionMixin, ClassifierMixin):
+    """The predictive methods of a classifier of two classes."""
+
+    classes_: Any
+
+    def predict_proba(self, X: Any, effects: str = "conditional", given: Any = None) -> Floats:
+        """Predict the probability of each class.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n, columns)
+            The rows to predict.
+        effects : {"conditional", "marginal", "zero"}, default="conditional"
+            Use known groups' effects and average over unseen groups', average over all, or set
+            all to 0. The last two need no group column.
+        given : DataFrame or (X, y), optional
+            Observed rows. Their groups' effects are inferred from them alone, with no refit.
+
+        Returns
+        -------
+        ndarray of shape (n, 2)
+            In the order of `classes_`; NaN where a predictor is missing.
+        """
+        rows, evidence = self._rows(X, effects=effects, given=given)
+        event = mean_response(self._fit, rows, evidence)
+        return np.hstack([1 - event, event])
+
+    def decision_function(self, X: Any, effects: str = "conditional", given: Any = None) -> Floats:
+        """Return the log-odds of `predict_proba` for the second class, whatever the link.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n, columns)
+            The rows to predict.
+        effects, given : optional
+            As in `predict_proba`.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            Positive where the second class is predicted.
+        """
+        rows, evidence = self._rows(X, effects=effects, given=given)
+        event = mean_response(self._fit, rows, evidence)[:, 0]
+        other = 1 - event
+        # Close to 1, the subtraction would lose the odds.
+        sure = rows.where(event[rows.position] > 0.999)
+        other[sure.position] = mean_response(self._fit, sure, evidence, event=False)[
+            sure.position, 0
+        ]
+        return np.log(np.maximum(event, 1e-300) / np.maximum(other, 1e-300))
+
+    def predict(self, X: Any, effects: str = "conditional", given: Any = None) -> Any:
+        """Predict the more probable class.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n, columns)
+            The rows to predict.
+        effects, given : optional
+            As in `predict_proba`.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            Labels from `classes_`. If a predictor is missing that row is NaN, and the array's
+            type widens to hold it.
+        """
+        event = self.predict_proba(X, effects, given)[:, 1]
+        labels = np.asarray(self.classes_)[(event > 0.5).astype(int)]
+        if np.isnan(event).any():
+            labels = labels.astype(float if labels.dtype.kind in "iuf" else object)
+            labels[np.isnan(event)] = np.nan
+        return labels
+
+    def score(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        effects: str = "conditional",
+        given: Any = None,
+    ) -> float:
+        """Return the accuracy of the predicted classes.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n, columns)
+            The rows to score. Those that lack their response or a predictor are left out.
+        y : array of shape (n,), optional
+            The classes, if the formula's left side does not find them in X.
+        sample_weight : array of shape (n,), optional
+            Each row's frequency.
+        effects, given : optional
+            As in `predict_proba`.
+
+        Returns
+        -------
+        float
+            The share of rows classified correctly.
+        """
+        table = self._table(X)
+        predicted = np.round(self.predict_proba(table, effects, given)[:, 1:])
+        observed = self._spec.response(table, y, self._context)
+        return mean_score(outcome_scores(observed, predicted, sample_weight, accuracy_score))
