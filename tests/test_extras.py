@@ -4,6 +4,7 @@ import sys
 import pytest
 
 from skmixed import plots
+from skmixed.inference import marginal_means
 from tests.fitted_models import fitted
 
 EXTRAS = ("matplotlib", "xarray", "arviz", "dask", "distributed")
@@ -47,6 +48,10 @@ def test_plots_say_what_to_install(name, monkeypatch):
         "plot_arms",
     )
     arguments = (data, [0, 1]) if name == "plot_tipping_point" else [data] * needs_data
+    if name in ("plot_means", "plot_contrasts"):
+        model = marginal_means(model, data, "Days")
+    elif name == "plot_predictions":
+        arguments = (data, "Days")
     with pytest.raises(ImportError, match=r'matplotlib.*scikit-mixed.*pip install "\.\[plot\]"'):
         getattr(plots, name)(model, *arguments)
 
