@@ -67,6 +67,12 @@ def test_scales_follow_units_and_count_weights_as_rows(prior):
     assert 1e7 * weighted.coef_[0] == pytest.approx(repeated.coef_[0], abs=0.05)
 
 
+def test_a_rare_indicator_gets_no_wider_prior_than_a_common_one():
+    data = simulate().assign(x1=np.arange(60) < 2, x2=10.0 * (np.arange(60) % 2))
+    sds = fit(Ridge(), data=data).prior_["coef_prior"]["slopes"].predictor_sd
+    np.testing.assert_allclose(sds, [data["x0"].std(), 0.5, 5, data["x3"].std()])
+
+
 def test_shrunken_columns_may_outnumber_the_rows_repeat_others_or_be_constant():
     data = simulate(90, 70).assign(twin=lambda d: d["x1"], rare=np.arange(90) // 80)
     model = fit(Horseshoe(), "y ~ . + (1 | g)", data[:30], n_draws=60, n_warmup=100)

@@ -1,6 +1,7 @@
 """The stage of any model that is not linear: its working model, starts and adaptation."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
@@ -16,6 +17,7 @@ from skmixed._engine.families import (
     expected_curvature,
     having,
 )
+from skmixed._engine.jit import repeated
 from skmixed._models.mixed.engine.likelihood.degeneracy import two_sided_levels
 from skmixed._models.mixed.engine.likelihood.mode import Likelihood, Mode, ModeFinder
 from skmixed._models.mixed.engine.sampling import general_kernel as k
@@ -30,6 +32,10 @@ _ONE_SIDED = 0.1
 
 class GeneralStage(Stage):
     """Samples x and the effects jointly, as `general_kernel` describes."""
+
+    @cached_property
+    def _advance(self) -> Callable[..., None]:
+        return repeated(k.advance)
 
     @cached_property
     def _finder(self) -> ModeFinder:
@@ -210,7 +216,7 @@ class GeneralStage(Stage):
         """Fill the record."""
         n_moves = self.dimension and 1 + self.dimension
         stretches = k.Stretches(*self._stretches, np.empty_like(self.solver.root))
-        k.advance(
+        self._advance(
             cursor.model,
             stretches,
             self.space,

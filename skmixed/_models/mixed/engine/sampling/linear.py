@@ -1,10 +1,12 @@
 """The stage of a linear model."""
 
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
 
 from skmixed._engine.arrays import Floats, floats
+from skmixed._engine.jit import repeated
 from skmixed._models.mixed.engine.likelihood.linear import linear_statistics
 from skmixed._models.mixed.engine.linalg.cholesky import CHUNK
 from skmixed._models.mixed.engine.linalg.layout import Blocks, Pattern
@@ -18,6 +20,10 @@ from skmixed._models.mixed.engine.sampling.stage import Cursor, Stage
 
 class LinearStage(Stage):
     """Samples x from its marginal posterior, which touches only the cross-products."""
+
+    @cached_property
+    def _advance(self) -> Callable[..., None]:
+        return repeated(linear_kernel.advance)
 
     @cached_property
     def is_streamed(self) -> bool:
@@ -124,7 +130,7 @@ class LinearStage(Stage):
     def advance(self, cursor: Cursor, record: Record, thin: int, tuning: bool, alone: bool) -> None:
         """Fill the record. In a sweep of several stages the rows cost more than a few moves."""
         moves = thin if alone else thin * (2 + self.dimension**2 // 2)
-        linear_kernel.advance(
+        self._advance(
             cursor.model, self.space, cursor.walker, record, moves, tuning, not alone, cursor.rng
         )
         self.space.priors.check()
