@@ -13,15 +13,18 @@ from skmixed.priors import R2D2, Horseshoe, Normal
 
 
 @pytest.mark.parametrize(
-    ("random", "prior"),
+    ("n_slopes", "random", "prior"),
     [
-        (" + (x0 | g) + (1 | h)", Horseshoe()),
-        (" - g - h", {"slopes": R2D2(), "x1": Normal(1, 0.5), "Intercept": Normal(0, 3)}),
+        (6, " + (x0 | g) + (1 | h)", Horseshoe()),
+        (45, " + (1 | g)", Horseshoe()),
+        (6, " - g - h", {"slopes": R2D2(), "x1": Normal(1, 0.5), "Intercept": Normal(0, 3)}),
     ],
 )
-def test_the_draws_are_the_same(random, prior, monkeypatch):
+def test_the_draws_are_the_same(n_slopes, random, prior, monkeypatch):
     rng, rows = np.random.default_rng(0), np.arange(90)
-    data = pd.DataFrame(rng.normal(size=(90, 6))).add_prefix("x").assign(g=rows % 9, h=rows % 5)
+    data = (
+        pd.DataFrame(rng.normal(size=(90, n_slopes))).add_prefix("x").assign(g=rows % 9, h=rows % 5)
+    )
     data = data.assign(y=data.x0 + np.sin(data.g) + rng.normal(size=90), w=1 + rows % 3)
     model = BayesianMixedRegressor(
         f"y ~ .{random}", precision="w", coef_prior=prior, random_state=0

@@ -21,7 +21,7 @@ import numpy as np
 
 from skmixed._engine.arrays import Floats
 from skmixed._engine.fields import Fields
-from skmixed._engine.jit import inner
+from skmixed._engine.jit import inner, scalar
 
 # Rows of a peak's `Walker.shape`.
 CENTRE, SLOPE, BEND = range(3)
@@ -72,6 +72,24 @@ class Walker(NamedTuple):
     work: Floats
 
 
+@scalar
+def _straightened(offset: float, slope: float, bend: float) -> float:
+    """Return the z of a coordinate that lies so far from its centre."""
+    t, narrow = offset + bend, slope * slope - bend * bend
+    return (slope * t - bend * math.sqrt(t * t + narrow)) / narrow
+
+
+@inner
+def follow(walker: Walker) -> None:
+    """Set w to match an x that something else has moved."""
+    k, shape = walker.state.peak, walker.shape
+    for i in range(len(walker.x)):
+        offset = walker.x[i] - shape[k, CENTRE, i]
+        walker.z[i], walker.w[i] = _straightened(offset, shape[k, SLOPE, i], shape[k, BEND, i]), 0.0
+        for j in range(i + 1):
+            walker.w[i] += walker.inverse[k, i, j] * walker.z[j]
+
+
 @inner
 def _log_component(walker: Walker, k: int) -> float:
     """Return the log of peak k's term in the mixture's density at the candidate."""
@@ -79,8 +97,7 @@ def _log_component(walker: Walker, k: int) -> float:
     total, squares = math.log(walker.chances[k]), EXTRA_DF + d
     for i in range(d):
         slope, bend = shape[k, SLOPE, i], shape[k, BEND, i]
-        t, narrow = walker.new_x[i] - shape[k, CENTRE, i] + bend, slope * slope - bend * bend
-        z = walker.z[i] = (slope * t - bend * math.sqrt(t * t + narrow)) / narrow
+        z = walker.z[i] = _straightened(walker.new_x[i] - shape[k, CENTRE, i], slope, bend)
         total -= math.log((slope + bend * z / math.sqrt(z * z + 1.0)) * walker.chol[k, i, i])
         w = 0.0
         for j in range(i + 1):

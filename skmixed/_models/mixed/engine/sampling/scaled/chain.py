@@ -144,9 +144,9 @@ class ScaledChain:
 
     def _advance_tall(self, record: Record, thin: int, tuning: bool) -> None:
         stage, step = cast(DenseStage, self.stages[0]), self.step
-        state = self._tall, stage.space, self.cursors[0].walker, step.mixtures, *self.state
+        state = self._tall, stage.space, self.cursors[0].walker, step.mixtures, stage.moving
         counts = thin, step.n_sweeps, stage.n_moves
-        is_finite = tall.advance(*state, record, *counts, tuning, self.rng)
+        is_finite = tall.advance(*state, *self.state, record, *counts, tuning, self.rng)
         stage.space.priors.check()
         if not is_finite:
             raise ValueError(OVERFLOW)

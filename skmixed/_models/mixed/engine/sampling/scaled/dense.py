@@ -68,8 +68,8 @@ class DenseStage(Stage):
         )
         (n, p), problem = self.X.shape, self.problem
         levels = mixtures.groups["level"]
-        self._moving = ints(levels[levels >= 0] if is_first and p > _CROWDED * n else [])
-        self._n_own, self.dimension = self.dimension, self.dimension + len(self._moving)
+        self.moving = ints(levels[levels >= 0] if is_first and p > _CROWDED * n else [])
+        self._n_own, self.dimension = self.dimension, self.dimension + len(self.moving)
         self._is_linear, self._kind = is_linear(problem), ByRows if is_wide(model) else ByColumns
         self._is_exact = self._is_linear and model.own is None
         self.n_moves = self.dimension and (self.dimension + 1) // 2 + (not self._is_exact)
@@ -79,7 +79,7 @@ class DenseStage(Stage):
         self._parts = np.unique(owners)
         self._masks = self._parts[:, None] == np.repeat(owners, np.diff(problem.starts))
         #: Whether `tall` can make this stage's transitions, if it is the only one.
-        self.is_tall = self._is_exact and self._kind is ByColumns and not len(self._moving)
+        self.is_tall = self._is_exact and self._kind is ByColumns
         self._count = float(problem.weight.sum())
         self.cost += 3e5 + min(n, p) ** 2 * p / 4
         self._scout: Cursor | None = None
@@ -111,7 +111,7 @@ class DenseStage(Stage):
         walker, point = cursor.walker, cursor.model
         scales, variances = point.scales.scales.copy(), point.scales.variances[1]
         value = self._candidate(
-            self.space, walker, self.mixtures, self._moving, scales, variances, is_new, cursor.rng
+            self.space, walker, self.mixtures, self.moving, scales, variances, is_new, cursor.rng
         )
         index = 1 - walker.state.side
         side = point.sides[index]
@@ -130,7 +130,7 @@ class DenseStage(Stage):
         """Evaluate the leading entries of x, at a vector or else at the working model's mean."""
         out, point, walker = np.full(len(xs), -np.inf), cursor.model, cursor.walker
         for i, x in enumerate(xs):
-            walker.new_x[self._n_own :] = point.scales.scales[self._moving]
+            walker.new_x[self._n_own :] = point.scales.scales[self.moving]
             walker.new_x[: len(x)] = x
             value, side = self._factorise(cursor, False)
             if math.isfinite(value):
@@ -164,10 +164,10 @@ class DenseStage(Stage):
         x = self.fit.centre[:own]
         self._find_mode(scout, x, start)
         self._climb(Surface(self.space, phi, log_densities, lambda x: []), x)
-        if len(self._moving):
-            x = np.append(self.fit.centre, scales.scales[self._moving])
+        if len(self.moving):
+            x = np.append(self.fit.centre, scales.scales[self.moving])
             self.peaks.fits[0] = adaptation.fit_peak(log_densities, x)
-            scales.scales[self._moving] = self.fit.centre[own:]
+            scales.scales[self.moving] = self.fit.centre[own:]
         side, self._peak = self._find_mode(scout, self.fit.centre, start)
         if (density := self.model.own) is not None:
             gradients = np.hstack([np.zeros((len(density.to), self.n_effects)), density.to])
@@ -181,7 +181,7 @@ class DenseStage(Stage):
     def _start_scout(self, start: Floats, phi: Floats, scales: Draw) -> None:
         x, moving = np.zeros(self._n_own), self.space.dispersions[:, 0]
         x[len(x) - len(moving) :] = np.log(phi[moving])
-        x = np.append(x, scales.scales[self._moving])
+        x = np.append(x, scales.scales[self.moving])
         shape = np.array([x, np.ones(len(x)), 0 * x])
         self.peaks.fits[0] = adaptation.Fit.of(shape, np.eye(len(x)))
         self._row_unit = (1 / self._part_scales(phi)) @ self._masks
@@ -250,8 +250,8 @@ class DenseStage(Stage):
         if len(offset):
             point.offset = self.problem.offset + offset
             point.response = Response(self._rows, self._target - point.offset)
-        if len(self._moving):
-            walker.x[self._n_own :] = point.scales.scales[self._moving]
+        if len(self.moving):
+            walker.x[self._n_own :] = point.scales.scales[self.moving]
             walker.w[:] = self.fit.whiten(walker.x)
 
     @np.errstate(all="ignore")
@@ -269,7 +269,7 @@ class DenseStage(Stage):
             if self._settle(walker, float(value + at.excess), tuning, rng):
                 point.at, current = at, side
         self.space.priors.check()
-        point.scales.scales[self._moving] = walker.x[self._n_own :]
+        point.scales.scales[self.moving] = walker.x[self._n_own :]
         if self._is_exact:
             vector = current.form.locate(rng.standard_normal(current.form.size))
             point.at = point.at._replace(vector=vector)

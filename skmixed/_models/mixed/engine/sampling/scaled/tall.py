@@ -1,4 +1,4 @@
-"""Whole sweeps in one kernel, for a linear model with one stage and many more rows than columns.
+"""Whole sweeps in one kernel, for a linear model with one stage that is factored by columns.
 
 They are `ScaleStep.update` and `DenseStage.advance` with `ByColumns`, draw for draw. Here a sweep
 is so quick that Python would take half of its time, and keep chains from running side by side.
@@ -15,18 +15,18 @@ from skmixed._engine.jit import inner, kernel
 from skmixed._models.mixed.engine.linalg.cholesky import apply_root, backward, factorise, forward
 from skmixed._models.mixed.engine.linalg.dense import ROUTINES
 from skmixed._models.mixed.engine.linalg.layout import Blocks, Pattern
-from skmixed._models.mixed.engine.sampling.coordinates import Space, unpack
+from skmixed._models.mixed.engine.sampling.coordinates import Space
 from skmixed._models.mixed.engine.sampling.record import DISCARD, SUM_ONLY, Record
+from skmixed._models.mixed.engine.sampling.scaled.dense_kernel import unpack_candidate
 from skmixed._models.mixed.engine.sampling.scaled.forms import Response
 from skmixed._models.mixed.engine.sampling.scaled.scales import ScaleStep
 from skmixed._models.mixed.engine.sampling.scaled.scales_kernel import (
     Draw,
     Evidence,
     Mixtures,
-    log_law,
     move_scales,
 )
-from skmixed._models.mixed.engine.sampling.walker import Walker, decide, propose
+from skmixed._models.mixed.engine.sampling.walker import Walker, decide, follow, propose
 
 
 class Tall(NamedTuple):
@@ -104,6 +104,7 @@ def _log_marginal(model: Tall, side: int, root: Floats, variance: float, own: Fl
             column[i] = gram[i] + variance * prior[i]
     for j in range(len(own)):
         square[size - 1 - len(own) + j, size - 1 - len(own) + j] += variance / own[j]
+        logdet += math.log(own[j])
     # LAPACK's lower triangle is the upper one here.
     n, minus, at = model.integers.ctypes.data, model.signs.ctypes.data, square.ctypes.data
     k, failed, lower, turned = (
@@ -167,6 +168,7 @@ def advance(
     space: Space,
     walker: Walker,
     mixtures: Mixtures,
+    moving: Ints,
     seen: Evidence,
     now: Draw,
     record: Record,
@@ -181,21 +183,23 @@ def advance(
         for _ in range(thin):
             _prepare_scales(model, seen, now, walker.phis[walker.state.side, 0])
             move_scales(mixtures, seen, now, n_sweeps, rng)
+            for i in range(len(moving)):
+                walker.x[len(walker.x) - len(moving) + i] = now.scales[moving[i]]
+            if len(moving):
+                follow(walker)
             walker.state.stale = True
             for move in range(1 + n_moves):
                 propose(walker, np.int64(-1), rng)
-                side = 1 - walker.state.side
-                root, phi = walker.roots[side], walker.phis[side]
-                value = unpack(space, walker.new_x, root, phi, walker.work)
-                for g in range(len(mixtures.groups)):
-                    group = mixtures.groups[g]
-                    if group.level >= 0:
-                        value += log_law(mixtures.laws[group.level], now.scales[group.level], phi)
+                side, own = 1 - walker.state.side, now.variances[1]
+                value = unpack_candidate(space, walker, mixtures, moving, now.scales, own)
                 if value > -math.inf:
-                    value += _log_marginal(model, side, root, phi[0], now.variances[0])
+                    root, variance = walker.roots[side], walker.phis[side, 0]
+                    value += _log_marginal(model, side, root, variance, own)
                 if not move and not abs(value) < math.inf:
                     return False
                 decide(walker, value, tuning, rng)
+            for i in range(len(moving)):
+                now.scales[moving[i]] = walker.x[len(walker.x) - len(moving) + i]
             side = walker.state.side
             _draw(model, side, walker.roots[side], math.sqrt(walker.phis[side, 0]), rng)
         out, slot, d, p = record.out[row], record.slots[row], len(walker.x), len(model.coef) - 1
