@@ -5,6 +5,7 @@ set -euo pipefail
 cd "$(dirname "$0")"
 sudo=$([ "$(id -u)" = 0 ] || echo sudo)
 $sudo apt-get update -qq
-$sudo apt-get install -y -qq r-cran-lme4 r-cran-rjags r-cran-jsonlite r-cran-posterior jags
+$sudo apt-get install -y -qq r-cran-lme4 r-cran-rjags r-cran-jsonlite r-cran-posterior jags \
+    r-cran-lmertest r-cran-pbkrtest
 "${PYTHON:-python3.12}" -m venv .venv
 .venv/bin/pip install -q bambi nutpie glmm

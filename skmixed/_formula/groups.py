@@ -28,7 +28,7 @@ class GroupSpec:
     levels : list of list
         Each column's labels.
     combinations : ndarray of shape (n_levels, columns), or None for one column
-        Each group's position in those lists.
+        Each group's position in those lists. A bootstrap's copies of a group share one.
     keeps_zones : bool
         False in a model saved by 0.1.0, which held the zoned times of a polars frame as plain UTC.
     """
@@ -83,9 +83,9 @@ class GroupSpec:
                 for seen, part in zip(self.combinations.T, parts, strict=True)
             ]
             joint, example = combine_codes(stacked, sizes)
-            count = len(example)
-            found = np.full(count, -1)
+            found = np.full(len(example), -1)
             found[joint[: self.n_levels]] = np.arange(self.n_levels)
+            count = self.n_levels + int((found < 0).sum())
             found[found < 0] = np.arange(self.n_levels, count)
             codes[present] = found[joint[self.n_levels :]]
         codes[~present] = count + np.arange(len(table) - present.sum())

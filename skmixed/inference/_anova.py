@@ -47,7 +47,7 @@ def anova(
     linear = study.model
     for j in study.outcomes():
         part = linear.parts[j]
-        design = _Indicators(study, j)
+        design = Indicators(study, j)
         for label, inputs in design.terms.items():
             if not inputs:
                 continue
@@ -60,7 +60,7 @@ def anova(
     return pd.DataFrame(found).T.rename_axis("term").astype({"num_df": int})
 
 
-class _Indicators:
+class Indicators:
     """The design with an indicator for every level, whatever contrasts the model used.
 
     `kept` marks its treatment-coded columns, whose coefficients are `to_kept` times the model's.

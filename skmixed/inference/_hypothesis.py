@@ -40,11 +40,11 @@ def hypothesis(
     names = linear.full_names
     items = [spec] if isinstance(spec, str) else spec
     if isinstance(items, list | tuple) and items and all(isinstance(each, str) for each in items):
-        labels, rows = list(items), np.array([_equation(each, names) for each in items])
+        labels, rows = list(items), np.array([read_equation(each, names) for each in items])
     else:
         if isinstance(spec, pd.DataFrame):
             labels = list(spec.index)
-        rows = _matrix(spec, study.model.names, names)
+        rows = read_matrix(spec, study.model.names, names)
     if not rows[:, :-1].any(axis=1).all():
         raise ValueError("Each hypothesis must involve some coefficient, and one has none.")
     index = pd.Index(labels or range(len(rows)), name="hypothesis")
@@ -52,7 +52,7 @@ def hypothesis(
     return Estimates(index, (), "hypotheses", quantities, study.errors, linear.estimable)
 
 
-def _matrix(spec: Any, own: list[str], names: list[str]) -> Floats:
+def read_matrix(spec: Any, own: list[str], names: list[str]) -> Floats:
     columns = list(spec.columns) if isinstance(spec, pd.DataFrame) else own
     try:
         matrix = np.atleast_2d(np.asarray(spec, dtype=float))
@@ -69,7 +69,7 @@ def _matrix(spec: Any, own: list[str], names: list[str]) -> Floats:
     return rows
 
 
-def _equation(text: str, names: list[str]) -> Floats:
+def read_equation(text: str, names: list[str]) -> Floats:
     """Return an equation's weight on each name, and then its constant."""
     # Labels hold brackets, bars and spaces, so they are found before anything is parsed.
     labels = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))

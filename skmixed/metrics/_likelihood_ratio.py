@@ -1,14 +1,19 @@
 """The likelihood-ratio test of nested mixed models."""
 
+import functools
 from typing import Any, NamedTuple
 
+import numpy as np
 from scipy import special
 
-from skmixed._formula.arguments import check_flag
+from skmixed._core.linear import linear_model_of
+from skmixed._engine.arrays import Floats
+from skmixed._formula.arguments import check_flag, check_option
 from skmixed._formula.messages import warn
 from skmixed._models.mixed import nesting
+from skmixed._models.mixed.resampling import replicates
 from skmixed._models.mixed.view import MaximumView
-from skmixed.metrics._fitted import fitted_view
+from skmixed.metrics._fitted import fitted_view, model_data
 
 # How far below the small model's log-likelihood an optimiser may leave the large one's.
 _SLACK = 0.01
@@ -22,28 +27,67 @@ class LikelihoodRatio(NamedTuple):
     p_value: float
 
 
+class BootstrapRatio(LikelihoodRatio):
+    """The same with a simulated p-value, its Monte Carlo error, and the statistics behind it."""
+
+    mcse: float
+    n_failed: int
+    replicates: Floats
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, mcse={self.mcse:.2g}, n_failed={self.n_failed})"
+
+
 def likelihood_ratio_test(
-    small: Any, large: Any, *, assume_nested: bool = False
+    small: Any,
+    large: Any,
+    X: Any = None,
+    *,
+    assume_nested: bool = False,
+    method: str = "chi-square",
+    n_replicates: int = 1000,
+    y: Any = None,
+    sample_weight: Any = None,
+    n_jobs: int | None = None,
+    verbose: bool = False,
+    random_state: Any = None,
 ) -> LikelihoodRatio:
     """Test a mixed model against a larger one that contains it.
 
-    The p-value is the chi-square one, as in lme4's ``anova``. If the small model lies on the
+    By default the p-value is chi-square's, as in lme4's ``anova``. If the small model lies on the
     boundary of the large one, as when it drops a variance or a negative binomial's shape, that is
-    conservative: for one such parameter it is twice the asymptotically right value.
+    conservative: for one such parameter it is twice the asymptotically right value. The bootstrap
+    allows for that, and for small samples.
 
     Parameters
     ----------
     small, large : fitted likelihood models
         Fitted to the same rows. REML fits must have the same fixed part; otherwise use
         ``reml=False``.
+    X : DataFrame or array, optional
+        Those rows. Only the bootstrap needs them.
     assume_nested : bool, default=False
         Skip the comparison of the formulas, for models that are nested in a way that their text
         does not show, such as through a column computed beforehand.
+    method : {"chi-square", "bootstrap"}, default="chi-square"
+        "bootstrap" refits both models to responses simulated from the small one. The p-value is
+        the share of statistics, the observed one included, that are at least as large as it.
+    n_replicates : int, default=1000
+        For the bootstrap.
+    y, sample_weight : array, optional
+        As they were passed to `fit`.
+    n_jobs : int, optional
+        The number of processes; -1 for all. The results do not depend on it.
+    verbose : bool, default=False
+        Whether to show a progress bar.
+    random_state : int, Generator or RandomState, optional
+        The seed.
 
     Returns
     -------
     LikelihoodRatio
-        `statistic`, `df` and `p_value`.
+        `statistic`, `df` and `p_value`. The bootstrap adds the attributes `mcse`, `n_failed` and
+        `replicates`.
 
     Raises
     ------
@@ -55,6 +99,8 @@ def likelihood_ratio_test(
     UserWarning
         If the formulas leave nesting in doubt, or a fit did not reach a maximum.
     """
+    check_option("method", method, ("chi-square", "bootstrap"))
+    estimators = small, large
     needs = "likelihood fits, as from MixedRegressor (compare samplers with loo or PriorSearchCV)"
     small, large = (
         fitted_view(each, "likelihood_ratio_test", MaximumView, needs) for each in (small, large)
@@ -91,4 +137,39 @@ def likelihood_ratio_test(
         if view.status() != "converged":
             warn(f"The test is unreliable, given how the {name} fit ended: {view.status()}.")
     statistic = max(2 * gain, 0.0)
-    return LikelihoodRatio(statistic, df, float(special.chdtrc(df, statistic)))
+    if method == "chi-square":
+        return LikelihoodRatio(statistic, df, float(special.chdtrc(df, statistic)))
+    null, full = (
+        _training(*each, X, y, sample_weight)
+        for each in zip(estimators, (small, large), strict=True)
+    )
+    work = functools.partial(
+        replicates.likelihood_ratios, null.maximum(), full.maximum(), null.truth
+    )
+    size = replicates.batch_size(full.problem, together=True)
+    drawn = replicates.Runner(n_jobs, verbose).random(work, n_replicates, size, random_state)
+    return _among(statistic, df, replicates.collected(drawn, "replicates", "They are left out.", 1))
+
+
+def _training(
+    estimator: Any, view: MaximumView, X: Any, y: Any, sample_weight: Any
+) -> replicates.Training:
+    if X is not None:
+        X, y = model_data(estimator, X, y, sample_weight)
+        linear = linear_model_of(view.model)
+        if linear.is_training_data(table := linear.table(X), y):
+            return replicates.Training(view, table, y, "method='bootstrap'")
+    raise ValueError(
+        "method='bootstrap' needs the rows that the models were fitted to. Pass the same X, with "
+        "the same y and sample_weight if the fits had them."
+    )
+
+
+def _among(statistic: float, df: int, results: replicates.Results) -> BootstrapRatio:
+    values = np.delete(results.values[:, 0], results.failed)
+    # Statistics of zero, which are common on a boundary, tie only up to the searches' tolerance.
+    p_value = float(1 + (values >= statistic - 1e-5).sum()) / (1 + len(values))
+    found = BootstrapRatio(statistic, df, p_value)
+    found.mcse = float(np.sqrt(p_value * (1 - p_value) / len(values)))
+    found.n_failed, found.replicates = len(results.failed), values
+    return found

@@ -11,6 +11,7 @@ from skmixed.plots._means import plot_contrasts, plot_means, plot_predictions
 from skmixed.plots._measurement_error import plot_curve, plot_latent_density
 from skmixed.plots._posterior import plot_prior_posterior, plot_trace
 from skmixed.plots._priors import plot_prior_predictive, plot_prior_sensitivity
+from skmixed.plots._refits import plot_power, plot_profile
 from skmixed.plots._scale import plot_prior_scale
 from skmixed.plots._shrinkage import plot_shrinkage
 
@@ -25,6 +26,7 @@ __all__ = [
     "plot_effects",
     "plot_latent_density",
     "plot_means",
+    "plot_power",
     "plot_predictions",
     "plot_predictive_check",
     "plot_prior_comparison",
@@ -33,6 +35,7 @@ __all__ = [
     "plot_prior_predictive",
     "plot_prior_scale",
     "plot_prior_sensitivity",
+    "plot_profile",
     "plot_residuals",
     "plot_shrinkage",
     "plot_tipping_point",

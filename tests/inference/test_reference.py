@@ -1,6 +1,7 @@
 """Every table against lmerTest, pbkrtest, emmeans and car."""
 
 import functools
+import re
 
 import numpy as np
 import pandas as pd
@@ -74,3 +75,23 @@ def test_trends(name):
     trends = inference.marginal_trends(*fitted(name), **CASES[name]["trends"])
     assert_table(trends, CASES[name]["expected"]["trends"]["trends"])
     assert_table(trends.contrast(), CASES[name]["expected"]["trends"]["pairwise_tukey"])
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if "profile" in CASES[name]["expected"]])
+def test_profiles(name):
+    model, data = fitted(name)
+    found, expected = (
+        inference.confidence_intervals(model, data),
+        CASES[name]["expected"]["profile"],
+    )
+    assert list(found.index) == list(model.summary().index)
+
+    def words(label):
+        label = label.replace("sigma", "sd(residual)").replace("[T.", "")
+        return sorted(re.findall(r"[A-Za-z]+[\d.]*\d|[A-Za-z]+", label))
+
+    own = {str(words(label)): bounds for label, bounds in found.iterrows()}
+    assert len(own) == len(expected)
+    for row in expected:
+        bounds = [row["lower"], row["upper"]]
+        assert_allclose(own[str(words(row["parameter"]))], bounds, atol=0.01 * np.ptp(bounds))

@@ -64,6 +64,22 @@ def minimise(
     return Optimum(search.x, search.value, hessian, float(gap), search.n_evaluations)
 
 
+def resume(objective: Objective, x: Floats, hessian: Floats | None, tolerance: float) -> Optimum:
+    """Minimise from near a minimum, given about its Hessian. Only a search that stalls is checked.
+
+    The Hessian returned is a guess, fit for the next such search.
+    """
+    search = _Search(objective, x)
+    if not len(x) or not np.isfinite(search.value):
+        return minimise(objective, x)
+    guess = objective.curvature() if hessian is None else hessian
+    guess = search.descend(guess, tolerance, refresh=hessian is None)
+    gap = -0.5 * float(search.gradient @ _newton_step(guess, search.gradient))
+    if gap < tolerance:
+        return Optimum(search.x, search.value, guess, gap, search.n_evaluations)
+    return minimise(objective, search.x, tolerance=tolerance)
+
+
 def sharpened(objective: Objective, optimum: Optimum, probe: float = 3e-3) -> Optimum:
     """Return the optimum with a Hessian from central differences, wide enough for noisy slopes."""
     search = _Search(objective, optimum.x)

@@ -171,6 +171,7 @@ def _fit_general(scaled: Standardised, n_quad: int) -> Estimate:
         is_rough=is_rough,
         is_poorly_approximated=is_poor,
         runaway=runaway,
+        end=(scaled, deviance, optimum),
     )
 
 

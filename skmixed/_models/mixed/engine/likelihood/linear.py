@@ -30,15 +30,15 @@ class LinearDeviance:
         self.roots, self.reml = roots_of(problem.factors), reml
         self._read(problem)
         self.count = float(problem.weight.sum()) - reml * problem.X.shape[1]
-        self._constant = self.count * (1 + math.log(2 * math.pi))
-        self._constant -= float(problem.weight @ np.log(problem.size))
+        self.constant = self.count * (1 + math.log(2 * math.pi))
+        self.constant -= float(problem.weight @ np.log(problem.size))
 
     def _read(self, problem: Problem) -> None:
         self.solver = Solver(problem.X, problem.factors)
         self.solver.set_weights(problem.weight * problem.size)
         self.products, self.squares = linear_statistics(problem, self.solver, problem.y)
 
-    def _eliminate(self, root: Floats) -> tuple[float, Floats, float]:
+    def eliminate(self, root: Floats) -> tuple[float, Floats, float]:
         """Return log det H, L^-1 [Z Lambda, X]' W y, and the penalised sum of squares."""
         solver = self.solver
         logdet = solver.factorise(root)
@@ -49,14 +49,14 @@ class LinearDeviance:
     def solve(self, theta: Floats) -> float:
         """Return the deviance alone."""
         solver = self.solver
-        logdet, half, squares = self._eliminate(self.roots.matrix(theta))
+        logdet, half, squares = self.eliminate(self.roots.matrix(theta))
         self.variance = squares / self.count
         if not (self.variance > 0 and math.isfinite(logdet)):
             return math.inf
         self.solution = solver.backward(half)
         if not self.reml:
             logdet -= 2 * float(np.log(solver.coef_diagonal()).sum())
-        return logdet + self.count * math.log(self.variance) + self._constant
+        return logdet + self.count * math.log(self.variance) + self.constant
 
     def __call__(self, x: Floats) -> tuple[float, Floats]:
         """Return the deviance and its gradient."""
@@ -92,6 +92,6 @@ class OrthogonalDeviance(LinearDeviance):
         self.solver = OrthogonalSolver(problem.X, problem.factors)
         self.solver.reduce(problem.weight * problem.size, problem.y)
 
-    def _eliminate(self, root: Floats) -> tuple[float, Floats, float]:
+    def eliminate(self, root: Floats) -> tuple[float, Floats, float]:
         logdet, half, squares = self.solver.eliminate(root)
         return logdet, half, squares + RESIDUAL_FLOOR**2 * self.count

@@ -182,6 +182,7 @@ def _estimate(found: _Found) -> Estimate:
         correlations=correlations,
         is_flat=not singular and is_flat(optimum.hessian),
         is_exact=scaled.is_exact or deviance.variance < _UNRESOLVED,
+        end=(scaled, deviance, optimum),
         sensitivity=Sensitivity(
             growth,
             changes=tuple(changes[:, terms, terms] for terms in roots.terms),

@@ -59,6 +59,8 @@ class Estimate:
     runaway: Floats | None = None
     used_expected_curvature: bool = False
     is_poorly_approximated: bool = False
+    #: Where the search ended, for others to start from.
+    end: tuple[Standardised, LinearDeviance | LaplaceDeviance, Optimum] | None = None
 
 
 def best_of_starts(

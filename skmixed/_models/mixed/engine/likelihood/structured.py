@@ -74,6 +74,11 @@ class StructuredRoots(Roots):
             theta[part.sds] = part.block.pooled(sds[part.block.terms]) ** (1 / part.power)
         return theta
 
+    def structure_of(self, term: int) -> tuple[Sized, slice]:
+        """Return the structured block that holds a term, and the place of its own parameters."""
+        part = next(p for p in self._parts if p.block.terms.start <= term < p.block.terms.stop)
+        return part.block, part.own
+
     def start(self, scale: float) -> Floats:
         """Return the parameters of effects with this sd, and of each structure's start."""
         return self.parameters(scale * np.eye(self.n_terms), np.zeros(self.size))

@@ -1,0 +1,1 @@
+"""Searches that start from a likelihood's maximum: profiles, and fits to other rows."""
