@@ -100,10 +100,10 @@ class DomainNestedRegressor(
     ----------
     slopes_ : DataFrame
         For each outcome: its `domain`; the pooled slope's `estimate`, `se` and 95% interval
-        `lower` to `upper`; its `deviation` from its domain's slope and, if there is an overall
-        slope, the `domain_deviation` from that, each with `_se`, `_lower` and `_upper`; the first
-        four with the prefix `separate_`, from a least-squares regression of that outcome alone,
-        without random intercepts; and the number `n` of persons who have it.
+        `lower` to `upper`; those four with the prefix `separate_`, from a least-squares regression
+        of that outcome alone, without random intercepts; the number `n` of persons who have it; and
+        its `deviation` from its domain's slope and, if there is an overall slope, the
+        `domain_deviation` from that, each with `_se`, `_lower` and `_upper`.
     outcomes_ : list of str
         The order of outcomes in predictions: that of `y` if it was a frame, else of `domains`.
     predictors_ : list of str

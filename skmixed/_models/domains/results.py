@@ -143,12 +143,12 @@ def slopes_table(
     deviations = {"deviation": slopes - above}
     if "overall_slope" in draws:
         deviations["domain_deviation"] = above - draws[["overall_slope"]].to_numpy()
-    parts = [pooled]
+    # Released columns keep their positions, so later ones go after them.
+    parts = [pooled, separate.set_axis(index)]
     for name, values in deviations.items():
         labels = [name, f"{name}_se", f"{name}_lower", f"{name}_upper"]
         parts.append(tables.draws_table(values * units, index).set_axis(labels, axis=1))
-    # The separate columns stay last, for programs that slice from "separate_estimate" to the end.
-    return pd.concat([*parts, separate.set_axis(index)], axis=1)
+    return pd.concat(parts, axis=1)
 
 
 def site_tables(

@@ -71,7 +71,8 @@ def test_separate_slopes_are_least_squares_in_original_units():
         coef, squares, *_ = np.linalg.lstsq(x, rows[name])
         se = np.sqrt(squares[0] / (len(x) - 4) * np.linalg.inv(x.T @ x)[0, 0])
         expected = [coef[0], se, *stats.t.interval(0.95, len(x) - 4, coef[0], se), len(x)]
-        np.testing.assert_allclose(slopes.loc[name, "separate_estimate":].astype(float), expected)
+        # By position, as a program written for 0.1.0 may read them.
+        np.testing.assert_allclose(slopes.loc[name].iloc[5:10].astype(float), expected)
     assert slopes["domain"].tolist() == ["verbal"] * 3 + ["motor"] * 2 + ["mood"]
 
 
