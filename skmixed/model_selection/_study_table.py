@@ -32,13 +32,10 @@ class Fit:
 
 
 class _Replicates(pd.DataFrame):
-    """A frame that can sit in `attrs`, which pandas copies and compares to join or print tables."""
+    """A frame that can sit in `attrs`, which pandas compares to join or print tables."""
 
     def __eq__(self, other: object) -> Any:
         return self.equals(other) if isinstance(other, _Replicates) else super().__eq__(other)
-
-    def __deepcopy__(self, memo: Any = None) -> "_Replicates":
-        return _Replicates(self.copy())
 
 
 class _Attrs(dict[str, Any]):
@@ -54,23 +51,31 @@ class _Attrs(dict[str, Any]):
         return dict, (dict(self),)
 
 
+class _Study(pd.DataFrame):
+    """A table whose `attrs` stay `_Attrs`, also through a pickle. Derived tables are plain."""
+
+    @property
+    def attrs(self) -> _Attrs:
+        return vars(self).setdefault("_study_attrs", _Attrs())
+
+    @attrs.setter
+    def attrs(self, value: Any) -> None:
+        vars(self)["_study_attrs"] = _Attrs(value)
+
+
 def study_table(fits: dict[Any, Sequence[Fit]], truth: pd.Series) -> pd.DataFrame:
     """Average each prior's replicates, and attach them and their failures."""
     names = pd.Index(list(fits), name="prior", tupleize_cols=False)
-    table = pd.concat([_summarise(each, truth) for each in fits.values()])
+    table = _Study(pd.concat([_summarise(each, truth) for each in fits.values()]))
     table.index = pd.MultiIndex.from_product([names, truth.index])
-    attrs = _Attrs(
-        failures=[
-            {"prior": name, "replicate": index, "error": fit.error}
-            for name, each in fits.items()
-            for index, fit in enumerate(each)
-            if fit.error is not None
-        ]
-    )
+    table.attrs["failures"] = [
+        {"prior": name, "replicate": index, "error": fit.error}
+        for name, each in fits.items()
+        for index, fit in enumerate(each)
+        if fit.error is not None
+    ]
     every = [fit for each in fits.values() for fit in each]
-    attrs["replicates"] = _Replicates(_replicates(names, every, truth))
-    # The public setter would turn it into a plain dict.
-    object.__setattr__(table, "_attrs", attrs)
+    table.attrs["replicates"] = _Replicates(_replicates(names, every, truth))
     return table
 
 

@@ -1,3 +1,4 @@
+import io
 import json
 import pickle
 
@@ -58,7 +59,9 @@ def test_the_replicates_give_the_table_and_do_not_get_in_its_way():
     loaded = pickle.loads(pickle.dumps(table))
     assert "..." in loaded.to_string(max_rows=2, max_cols=2)
     # Parquet holds attrs as JSON.
-    assert json.dumps(table.attrs) == '{"failures": []}'
+    for each in (table, loaded, loaded.reset_index()):
+        assert json.dumps(each.attrs) == '{"failures": []}'
+        pd.testing.assert_frame_equal(each, pd.read_parquet(io.BytesIO(each.to_parquet())))
 
 
 def test_reweighted_replicates_agree_with_their_own_fits():
