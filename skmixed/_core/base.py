@@ -15,6 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from skmixed._core import export, saving, tables
+from skmixed._core.coefficients import check_numbering
 from skmixed._core.linear import DrawnModel, LinearModel
 from skmixed._core.printing import Facts, PrintingMixin
 from skmixed._core.protocols import Posterior
@@ -40,6 +41,7 @@ def atomic(fit: F) -> F:
     def fit_or_leave_alone(self: Any, *args: Any, **kwargs: Any) -> Any:
         stale = vars(self).get("_fitted_names", ())
         blank = {name: value for name, value in vars(self).items() if name not in stale}
+        check_numbering(blank)
         twin = object.__new__(type(self))
         vars(twin).update(blank)
         if "context" in blank:

@@ -1,7 +1,10 @@
 """`coef_` and `feature_importances_`, which scikit-learn's selectors read by X's columns."""
 
 import inspect
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
+from types import FrameType
+from typing import Any
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
@@ -65,11 +68,31 @@ class CoefficientsMixin:
         return np.sqrt([found.get(name, 0.0) for name in self._input_names()])
 
 
+def check_numbering(parameters: Mapping[str, Any]) -> None:
+    """Refuse a fit in which `RFE` has moved a column that the estimator names by its position."""
+    frame = _caller(2, "sklearn.feature_selection._rfe")
+    # RFE passes a bare array, so only its own frame knows which columns are left.
+    kept = frame.f_locals.get("features") if frame else None
+    if not isinstance(kept, np.ndarray):
+        return
+    texts = [value for value in parameters.values() if isinstance(value, str | list | tuple)]
+    for j in map(int, re.findall(r"\bx(\d+)\b", str(texts))):
+        if j < len(kept) and kept[j] != j:
+            raise ValueError(
+                f"RFE has dropped x{j} or a column before it, so 'x{j}' would mean column "
+                f"{kept[j]} of X. Put the columns that the formula names first, and pass an "
+                "importance_getter that ranks them highest; or use SelectFromModel."
+            )
+
+
 def _is_selector(depth: int) -> bool:
     """Say whether the function so many calls up is a selector's reader of importances."""
+    return _caller(depth, "sklearn.feature_selection._base") is not None
+
+
+def _caller(depth: int, module: str) -> FrameType | None:
+    """Return the frame so many calls above this function's caller, if it belongs to `module`."""
     frame = inspect.currentframe()
-    for _ in range(depth):
+    for _ in range(depth + 1):
         frame = frame.f_back if frame else None
-    return (
-        frame is not None and frame.f_globals.get("__name__") == "sklearn.feature_selection._base"
-    )
+    return frame if frame and frame.f_globals.get("__name__") == module else None
