@@ -22,6 +22,8 @@ from skmixed._models.mixed.engine.problem import Blocked
 
 # Past this ratio of a level's variance to its noise, the cross-products have too few digits left.
 _TOO_PRECISE = 1e12
+# Up to this ratio, and this many effects, several factors are inverted as one dense block.
+_MILD, _FEW = 1e5, 100
 
 
 class Correction(NamedTuple):
@@ -50,32 +52,23 @@ def correct(
     p = len(products.whitener)
     if not (counts and p):
         return Correction(np.eye(p), np.sqrt(2 / products.count) * np.eye(p)[None])
-    order = sorted(range(len(counts)), key=lambda f: -counts[f] * len(roots[f]))
-    sizes = [counts[f] * len(roots[f]) for f in order]
+    moves, B, U, F = _matrices(products, layout, counts, roots, changes)
 
-    def spread(blocks: dict[int, Floats]) -> Any:
-        parts = [
-            sparse.kron(sparse.eye_array(counts[f]), blocks[f])
-            if f in blocks
-            else sparse.csr_array((size, size))
-            for f, size in zip(order, sizes, strict=True)
-        ]
-        return sparse.csr_array(sparse.block_diag(parts))
+    def inner(left: Floats, right: Floats) -> Floats:
+        return left.reshape(-1, left.shape[-1]).T @ right.reshape(-1, right.shape[-1])
 
-    root = spread(dict(enumerate(roots)))
-    B, U, F = _projection(*products.whole(layout, order), root, np.cumsum(sizes))
-    moves = [spread({f: change}) for f in order for change in changes[f]]
     EB, EF, d = [E @ B for E in moves], [E @ F for E in moves], len(moves)
-    cores = [U.T @ (E @ U) for E in moves]
+    cores, is_sparse = [inner(U, E @ U) for E in moves], sparse.issparse(B)
 
     # Twice the information is tr(P G_i P G_j). The last direction is V's own.
     traces = np.full((d + 1, d + 1), products.count)
     for i, E in enumerate(moves):
-        traces[i, d] = traces[d, i] = EB[i].trace() - cores[i].trace()
-        moved = B @ (E @ U)
+        own = EB[i].trace() if is_sparse else np.einsum("gaa->", EB[i])
+        traces[i, d] = traces[d, i] = own - cores[i].trace()
+        moved, turned = B @ (E @ U), EB[i].T if is_sparse else EB[i].mT
         for j in range(i + 1):
-            sparse_part = EB[i].multiply(EB[j].T).sum() - 2 * np.vdot(moved, moves[j] @ U)
-            traces[i, j] = traces[j, i] = sparse_part + np.vdot(cores[i], cores[j])
+            own = (turned * EB[j]).sum() - 2 * np.vdot(moved, moves[j] @ U)
+            traces[i, j] = traces[j, i] = own + np.vdot(cores[i], cores[j])
     unit = 1 / np.sqrt(np.maximum(traces.diagonal(), 1e-300))
     values, vectors = np.linalg.eigh(traces * unit * unit[:, None])
     known = values > 1e-12
@@ -83,10 +76,10 @@ def correct(
 
     extra = np.zeros((p, p))
     for axis in axes:
-        pull = sum(share * each for share, each in zip(axis, EF, strict=False))
-        low = U.T @ pull
-        extra += np.transpose(pull) @ (B @ pull) - low.T @ low
-    slopes = np.tensordot(axes, [*(F.T @ each for each in EF), np.eye(p)], 1)
+        pull: Any = sum(share * each for share, each in zip(axis, EF, strict=False))
+        low = inner(U, pull)
+        extra += inner(pull, B @ pull) - low.T @ low
+    slopes = np.tensordot(axes, [*(inner(F, each) for each in EF), np.eye(p)], 1)
     return Correction(np.eye(p) + extra + extra.T, slopes)
 
 
@@ -106,17 +99,71 @@ def joint_test(slopes: Floats, contrasts: Floats) -> tuple[float, float]:
     return (1.0 if abs(df - 2) < 0.01 else df * shortfall / (df - 2)), df
 
 
-def _projection(
-    ZZ: Any, ZX: Floats, XX: Floats, root: Any, ends: Ints
-) -> tuple[Any, Floats, Floats]:
-    """Return B and U, where A = B - U U', and F. The factors' columns of Z stop at `ends`."""
-    q, p = ZX.shape
-    ratios = (ZZ @ root).multiply(root).sum(axis=0)
-    if max(each.mean() for each in np.split(ratios, ends[:-1])) > _TOO_PRECISE:
+def _matrices(
+    products: CrossProducts,
+    layout: Uncertainty,
+    counts: Sequence[int],
+    roots: Sequence[Floats],
+    changes: Sequence[Floats],
+) -> tuple[list[Any], Any, Floats, Floats]:
+    """Return each E, then B and U, where A = B - U U', and F.
+
+    One factor's come as stacks, level by level. A few effects make a stack of one. Else they are
+    sparse, which costs milliseconds at any size.
+    """
+    if len(counts) == 1:
+        ZZ, ZX, XX = products.by_level()
+        _stiffness([np.vdot(ZZ.mean(axis=0) @ roots[0], roots[0]) / len(roots[0])])
+        return list(changes[0]), *_stacked_projection(ZZ, ZX, XX, roots[0])
+    order = sorted(range(len(counts)), key=lambda f: -counts[f] * len(roots[f]))
+    ends = np.cumsum([counts[f] * len(roots[f]) for f in order])
+    (ZZ, ZX, XX), q = products.whole(layout, order), int(ends[-1])
+
+    def spread(blocks: dict[int, Floats]) -> Any:
+        found = []
+        for f, block in blocks.items():
+            at = ends[order.index(f)] - np.arange(counts[f] * len(block), 0, -1)
+            at = at.reshape(counts[f], len(block), 1)
+            found.append(np.broadcast_arrays(block, at, at.mT))
+        return _assembled(found, q)
+
+    root = spread(dict(enumerate(roots)))
+    moves = [spread({f: change}) for f in order for change in changes[f]]
+    ratios = ((ZZ @ root) * root).sum(axis=0)
+    if _stiffness([each.mean() for each in np.split(ratios, ends[:-1])]) < _MILD and q <= _FEW:
+        found = _stacked_projection(ZZ.toarray()[None], ZX[None], XX, root.toarray())
+        return [each.toarray() for each in moves], *found
+    return moves, *_projection(ZZ, ZX, XX, root, ends)
+
+
+def _stiffness(ratios: list[Any]) -> float:
+    """Return the largest ratio of a factor's variance to its levels' noise, or refuse it."""
+    if max(ratios) > _TOO_PRECISE:
         raise ValueError(
             "The residual sd is too small beside the group effects for Kenward and Roger's method "
             "to keep its digits. Use df='satterthwaite'."
         )
+    return float(max(ratios))
+
+
+def _stacked_projection(
+    ZZ: Floats, ZX: Floats, XX: Floats, root: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Return B, U and F for a stack of independent blocks that share a root."""
+    inner = root @ root.T
+    shrink = np.linalg.inv(np.eye(len(root)) + ZZ @ inner)
+    with_X = shrink @ ZX
+    chol = np.linalg.cholesky(XX - np.tensordot(ZX, inner @ with_X, ((0, 1), (0, 1))))
+    inverse = linalg.lapack.dtrtri(chol, lower=True)[0]
+    U = with_X @ inverse.T
+    return shrink @ ZZ, U, U @ inverse
+
+
+def _projection(
+    ZZ: Any, ZX: Floats, XX: Floats, root: Any, ends: Ints
+) -> tuple[Any, Floats, Floats]:
+    """Return a sparse B, with U and F. The factors' columns of Z stop at `ends`."""
+    q, p = ZX.shape
     # The first factors are inverted in small independent blocks, and the rest as one with X.
     pattern = abs(ZZ) + abs(root @ root.T)
     splits = {end: connected_components(pattern[:end, :end], directed=False)[1] for end in ends}
@@ -160,8 +207,13 @@ def _block_inverse(matrix: Any, block: Ints) -> Any:
         found.append(
             np.broadcast_arrays(np.linalg.inv(stack), members[..., None], members[:, None])
         )
-    values, rows, columns = (np.concatenate([each[i].ravel() for each in found]) for i in range(3))
-    return sparse.csr_array((values, (rows, columns)), shape=matrix.shape)
+    return _assembled(found, len(block))
+
+
+def _assembled(parts: list[Any], size: int) -> Any:
+    """Return a square sparse matrix, from triples of values, rows and columns."""
+    values, rows, columns = (np.concatenate([each[i].ravel() for each in parts]) for i in range(3))
+    return sparse.csr_array((values, (rows, columns)), shape=(size, size))
 
 
 def allowed_changes(factor: Blocked, seen: Floats) -> Floats:

@@ -46,6 +46,14 @@ class CrossProducts:
         places = np.array([rows, at - s.start[rows]], dtype=np.int32)
         return cls(panel.copy(), links.copy(), places, rest[at], maps, whitener, count)
 
+    def by_level(self) -> tuple[Floats, Floats, Floats]:
+        """Return a single factor's Z'Z and Z'X as stacks, and X'X, for the whitened X."""
+        k, p, panel = len(self.panel), len(self.whitener), self.panel.transpose(2, 0, 1)
+        XX = np.zeros((p, p))
+        XX[tuple(self.rest_places)] = XX[tuple(self.rest_places[::-1])] = self.rest_values
+        ZZ = np.triu(panel[..., :k]) + np.triu(panel[..., :k], 1).mT
+        return ZZ, panel[..., k:] @ self.whitener, self.whitener.T @ XX @ self.whitener
+
     def whole(self, layout: Uncertainty, order: list[int]) -> tuple[Any, Floats, Floats]:
         """Return Z'Z, Z'X and X'X, for the whitened X and these factors, each level by level."""
         (k, _, m), p = self.panel.shape, len(self.whitener)
