@@ -57,7 +57,12 @@ def anova(
             found[part.prefix + label] = joint_test(Quantities.of(linear, rows), study.errors)
     if not found:
         raise ValueError("The model has no fixed term but the intercept, so there is none to test.")
-    return pd.DataFrame(found).T.rename_axis("term").astype({"num_df": int})
+    tests = list(found.values())
+    columns = dict(
+        zip(tests[0].index, np.array([each.to_numpy() for each in tests]).T, strict=True)
+    )
+    columns["num_df"] = columns["num_df"].astype(int)
+    return pd.DataFrame(columns, pd.Index(list(found), name="term"))
 
 
 class Indicators:

@@ -14,6 +14,7 @@ from skmixed._core.linear import LinearModel, linear_model_of
 from skmixed._engine.arrays import Floats
 from skmixed._formula.arguments import check_count, seed_sequence
 from skmixed._formula.messages import listing
+from skmixed._models.mixed.engine.refitting.batch import optima
 from skmixed._models.mixed.engine.refitting.maximum import Failure, design_fault, take_rows
 from skmixed._models.mixed.engine.standardise import standardise
 from skmixed._models.mixed.resampling import replicates
@@ -97,12 +98,17 @@ def power(
         if fault := design_fault(take_rows(scaled, some.rows, some.codes)):
             raise ValueError(f"With n_groups={count}, {fault}. Ask for more groups.")
 
+    reml = training.reml
+
     def work(spec: Any, problem: Any, number: int, rng: np.random.Generator) -> list[Any]:
         found: list[Any] = []
-        for responses in simulated(problem, truth, number, rng):
+        drawn = simulated(problem, truth, number, rng)
+        for responses, start in zip(drawn, optima(problem, reml, drawn), strict=True):
             try:
                 rows = replace(problem, y=responses)
-                found.append(rejects(refitted(fitted, spec, rows, whole=callable(test))))
+                found.append(
+                    rejects(refitted(fitted, spec, rows, whole=callable(test), start=start))
+                )
             except Failure as failure:
                 found.append(failure.with_traceback(None))
         return found
@@ -111,7 +117,10 @@ def power(
     for count, some in designs.items():
         problem = take_rows(training.problem, some.rows, some.codes)
         spec = training.spec if count == len(units) else some.describe(training.spec)
-        own, size = functools.partial(work, spec, problem), replicates.batch_size(problem)
+        own, size = (
+            functools.partial(work, spec, problem),
+            replicates.batch_size(problem, together=True),
+        )
         found = runner.random(own, n_replicates, size, seed + count)
         what, fate = f"studies of {count:,} groups", "They count as finding nothing."
         values, failed = replicates.collected(found, what, fate, 1)

@@ -61,6 +61,10 @@ def plot_profile(
         values = table.loc[name].to_numpy()
         # Past the end of its range a profile repeats that end, at heights that it never reaches.
         is_real = np.isfinite(values) & ((heights == 0) | ~pd.Series(values).duplicated(keep=False))
+        if name.startswith("shape("):
+            # Its estimate may stand for infinity.
+            is_real &= values < 1e4 * np.nanmin(values)
+            panel.set_xscale("log" if np.ptp(np.log10(values[is_real])) > 1.5 else "linear")
         panel.plot(values[is_real], np.abs(heights[is_real]), color=style.BLUE)
         ends = values[np.abs(heights) == z]
         ends = np.where(np.isinf(ends), values[is_real][[0, -1]], ends)

@@ -164,11 +164,11 @@ class LikelihoodModel(MixedModel):
     def _uses_reml(self) -> bool:
         return False
 
-    def _fit_arrays(self, problem: Problem) -> MixedFit:
+    def _fit_arrays(self, problem: Problem, start: Floats | None = None) -> MixedFit:
         n_quad, spec = check_count("n_quad", self.n_quad, 1), self._spec
         self._reml = self._uses_reml() and is_linear(problem)
         fit_checks.check_absorbed_terms(spec, problem, reml=self._reml)
-        found = maximise(problem, reml=self._reml, n_quad=n_quad)
+        found = maximise(problem, reml=self._reml, n_quad=n_quad, start=start)
         self._status = fit_checks.judge_maximum(spec, problem, found)
         self._n_quad = n_quad if problem.factors and not is_linear(problem) else 0
         self._df, self.singular_ = None, found.singular

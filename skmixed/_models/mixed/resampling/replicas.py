@@ -22,12 +22,14 @@ def _copy(model: Any, spec: DesignSpec) -> Any:
     return twin
 
 
-def refitted(model: Any, spec: DesignSpec, problem: Problem, *, whole: bool = True) -> Any:
+def refitted(
+    model: Any, spec: DesignSpec, problem: Problem, *, whole: bool = True, start: Any = None
+) -> Any:
     """Return the estimator fitted to these arrays; unless `whole`, just enough for its tests."""
     twin = _copy(model, spec)
     try:
         with recorded_warnings():
-            twin._fit = twin._fit_arrays(problem)
+            twin._fit = twin._fit_arrays(problem, start)
     except ValueError:
         raise Failure("the likelihood had no maximum") from None
     if twin._status.startswith("NO MAXIMUM"):

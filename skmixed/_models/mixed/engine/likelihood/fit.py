@@ -40,10 +40,13 @@ _PRECISE = 1e-3
 _POOR = 0.15
 
 
-def maximise(problem: Problem, *, reml: bool, n_quad: int) -> Estimate:
-    """Fit by (restricted) maximum likelihood, by quadrature if `n_quad` is above 1."""
+def maximise(problem: Problem, *, reml: bool, n_quad: int, start: Floats | None = None) -> Estimate:
+    """Fit by (restricted) maximum likelihood, by quadrature if `n_quad` is above 1.
+
+    A linear fit may be given the `start` at which another search of these rows ended.
+    """
     if is_linear(problem):
-        return fit_linear(standardise(problem), reml)
+        return fit_linear(standardise(problem), reml, start)
     if n_quad > 1:
         check_grid(problem, n_quad)
     return _fit_general(standardise(problem), n_quad)

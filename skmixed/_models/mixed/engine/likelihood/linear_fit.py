@@ -16,6 +16,7 @@ from skmixed._models.mixed.engine.likelihood.roots import Roots
 from skmixed._models.mixed.engine.likelihood.search import (
     Estimate,
     best_of_starts,
+    descend,
     examine,
     is_flat,
     stacked_directions,
@@ -45,12 +46,14 @@ class _Found(NamedTuple):
     keep: Floats
 
 
-def fit_linear(scaled: Standardised, reml: bool) -> Estimate:
+def fit_linear(scaled: Standardised, reml: bool, start: Floats | None = None) -> Estimate:
     """Fit one Gaussian outcome with the identity link."""
     deviance = LinearDeviance(scaled.problem, reml)
-    first = _Found(
-        scaled, deviance, *best_of_starts(deviance, deviance.roots.start, scaled.problem)
-    )
+    if start is None:
+        end = best_of_starts(deviance, deviance.roots.start, scaled.problem)
+    else:
+        end = descend(deviance, start)
+    first = _Found(scaled, deviance, *end)
     estimate, x = _estimate(first), first.optimum.x
     stiffness, largest = deviance.stiffness(), np.abs(deviance.roots.entries(x)).max(initial=0.0)
     # Large effects that are all but perfectly correlated only look flat.

@@ -3,6 +3,8 @@
 A small model's evaluation costs microseconds, so one at a time Python's overhead would be all.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from skmixed._engine.arrays import Bools, Floats, Ints
@@ -10,6 +12,7 @@ from skmixed._models.mixed.engine.likelihood.linear import LinearDeviance, linea
 from skmixed._models.mixed.engine.optimiser import covariance_root
 from skmixed._models.mixed.engine.problem import Problem
 from skmixed._models.mixed.engine.refitting.batch_kernel import Workspace, evaluate
+from skmixed._models.mixed.engine.standardise import Standardised, is_linear, standardise
 
 _MAX_STEPS, _TOLERANCE = 150, 1e-10
 # A pivot below this, in units of a level's noise, is on the boundary, where local optima occur.
@@ -97,6 +100,22 @@ class Batch:
                 x[which[better]], results[which[better]] = other[better], found[better]
         results[:, 0] += self.deviance.constant
         return x, results
+
+
+def optima(problem: Problem, reml: bool, responses: Floats) -> list[Floats | None]:
+    """Return where a whole fit to each response should start; None if it must search for itself."""
+    if is_linear(problem):
+        scaled = standardise(replace(problem, y=responses[0]))
+        if suits(deviance := LinearDeviance(scaled.problem, reml)):
+            batch = Batch(deviance, scaled.problem, in_units(problem, scaled, responses))
+            pairs = zip(*batch.minimise(deviance.roots.start(1.0)), strict=True)
+            return [x if np.isfinite(results[0]) else None for x, results in pairs]
+    return [None] * len(responses)
+
+
+def in_units(problem: Problem, scaled: Standardised, responses: Floats) -> Floats:
+    """Return a linear problem's other responses as `scaled` holds its own."""
+    return (responses - problem.offset - problem.X @ scaled.coef_shift) / scaled.unit
 
 
 def _updated(inverse: Floats, step: Floats, change: Floats) -> Floats:

@@ -74,7 +74,7 @@ class Maximum:
         problem, scaled, own = self.problem, self.scaled, responses
         found: list[Point | None] = [None] * len(responses)
         if is_linear(problem):
-            own = (responses - problem.offset - problem.X @ scaled.coef_shift) / scaled.unit
+            own = batch.in_units(problem, scaled, responses)
             deviance = self.deviance(scaled.problem)
             assert isinstance(deviance, LinearDeviance)
             if batch.suits(deviance) and not self.is_stiff:
