@@ -154,7 +154,7 @@ def _coefficients(given: Any, linear: LinearModel) -> Floats:
 
 def _wald_test(test: Any, study: Study, df: str) -> Callable[[Any], float]:
     """Return the p-value of a term or of hypotheses, as a function of a fit."""
-    linear, terms = study.model, {}
+    linear, terms = study.model, dict[str, tuple[int, str]]()
     for j, part in enumerate(linear.parts):
         terms |= {part.prefix + term: (j, term) for term in part.terms.terms if term != "Intercept"}
     items = [test] if isinstance(test, str) else test

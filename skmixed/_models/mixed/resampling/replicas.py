@@ -64,6 +64,7 @@ def replica(model: Any, spec: DesignSpec, point: Point, rows: Callable[[], Probl
     sketch = _copy(model, spec)
     sketch._fit = MixedFit(point.parameters, (), (), model._fit.kept, 0)
     sketch.loglik_ = point.loglik
-    twin: Any = object.__new__(_unfinished(type(model)))
+    kind: Any = type(model)
+    twin: Any = object.__new__(_unfinished(kind))
     twin.sketch, twin.finish = sketch, lambda: refitted(model, spec, rows())
     return twin

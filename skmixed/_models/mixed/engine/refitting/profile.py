@@ -70,9 +70,9 @@ class _WholeLinear:
         return value + own.constant, gradient
 
     def curvature(self) -> Floats:
-        own = [self.roots.curvature(), [[self.deviance.count]]]
+        own = [self.roots.curvature(), np.array([[self.deviance.count]])]
         parts = [*own, 2 * self._chol @ self._chol.T / self._variance]
-        return linalg.block_diag(*[part for part in parts if np.size(part)])
+        return linalg.block_diag(*[part for part in parts if part.size])
 
 
 class _Penalised:
