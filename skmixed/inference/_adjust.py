@@ -21,26 +21,33 @@ def _single(t: Floats, df: Floats) -> Floats:
 
 
 def adjusted(
-    t: Floats, df: Floats, loadings: Floats, method: str | None, alpha: float, is_pairwise: bool
+    t: Floats,
+    df: Floats,
+    loadings: Floats,
+    method: str | None,
+    alpha: float,
+    is_pairwise: bool,
+    planned: int,
 ) -> tuple[Floats, Floats]:
-    """Return one family's p-values for the sizes t, and its intervals' reach in standard errors."""
-    m, p = len(t), _single(t, df)
-    if method is None or m == 1:
+    """Return one family's p-values for the sizes t, and its intervals' reach in standard errors.
+
+    As in emmeans, Tukey's and Bonferroni's methods count the `planned` contrasts, estimable or not.
+    """
+    m, p, is_range = len(t), _single(t, df), method == "tukey" and is_pairwise
+    count = m if method in BY_THE_MAXIMUM and not is_range else planned
+    if method is None or count == 1:
         return p, -special.stdtrit(df, alpha / 2)
-    widest = -special.stdtrit(df, alpha / 2 / m)
+    most, widest = np.minimum(count * p, 1.0), -special.stdtrit(df, alpha / 2 / count)
     if method == "bonferroni":
-        return np.minimum(m * p, 1.0), widest
+        return most, widest
     if method == "fdr":
         return stats.false_discovery_control(p), widest
     if method == "holm":
         order, found = np.argsort(p), np.empty(m)
         found[order] = np.maximum.accumulate(p[order] * np.arange(m, 0, -1))
         return np.minimum(found, 1.0), widest
-    if method == "tukey" and is_pairwise:
-        tail = _range_tail((1 + np.sqrt(1 + 8 * m)) / 2)
-    else:
-        tail = _maximum_tail(loadings)
-    return np.clip(tail(t, df), p, np.minimum(m * p, 1.0)), _critical(tail, df, alpha, widest)
+    tail = _range_tail((1 + np.sqrt(1 + 8 * count)) / 2) if is_range else _maximum_tail(loadings)
+    return np.clip(tail(t, df), p, most), _critical(tail, df, alpha, widest)
 
 
 def _critical(tail: Tail, df: Floats, alpha: float, high: Floats) -> Floats:

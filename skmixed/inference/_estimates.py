@@ -132,21 +132,21 @@ class Estimates:
             the design cannot estimate is NaN.
         """
         tail, known = tail_probability(level), self._estimable(self._quantities.rows)
-        groups = [at[known[at]] for at in self._groups() if known[at].any()]
-        table = self._sampled(tail, groups) if self._errors is None else self._wald(tail, groups)
+        table = self._sampled(tail, known) if self._errors is None else self._wald(tail, known)
         table.loc[~known] = np.nan
         return table
 
-    def _wald(self, tail: float, groups: list[Ints]) -> pd.DataFrame:
+    def _wald(self, tail: float, known: Bools) -> pd.DataFrame:
         assert self._errors is not None
         value, gradients = self._quantities.values[:, 0], self._quantities.gradients
         loadings, df = self._errors.loadings(gradients), self._errors.df(gradients)
         se = np.linalg.norm(loadings, axis=1)
         p_value, reach = np.full(len(se), np.nan), np.zeros(len(se))
-        for at in (each[se[each] > 0] for each in groups if se[each].any()):
-            size = np.abs(value[at]) / se[at]
-            options = self.adjust, 2 * tail, self._is_pairwise
-            p_value[at], reach[at] = adjusted(size, df[at], loadings[at], *options)
+        for group in self._groups():
+            if len(at := group[known[group] & (se[group] > 0)]):
+                size = np.abs(value[at]) / se[at]
+                options = self.adjust, 2 * tail, self._is_pairwise, len(group)
+                p_value[at], reach[at] = adjusted(size, df[at], loadings[at], *options)
         ends = self._reported(value[:, None] + np.outer(reach * se, [-1, 1]))
         # An interval that crosses the pole of an inverse has no end on one side.
         estimate, ends = self._reported(value), np.sort(ends, axis=1)
@@ -163,10 +163,11 @@ class Estimates:
         }
         return pd.DataFrame(columns | {"p_value": p_value}, self.index)
 
-    def _sampled(self, tail: float, groups: list[Ints]) -> pd.DataFrame:
+    def _sampled(self, tail: float, known: Bools) -> pd.DataFrame:
         values = self._quantities.values
         shown = self._reported(values)
         table = draws_table(shown.T, self.index, 1 - 2 * tail)
+        groups = [at[known[at]] for at in self._groups() if known[at].any()]
         for at in groups if self.adjust else ():
             own = tail / len(at)
             if self.adjust in BY_THE_MAXIMUM:
@@ -207,6 +208,7 @@ class Estimates:
         ]
         if "contrast" in frame and "contrast" not in self.by:
             labels = [f"({each})" for each in labels]
+        plain = "differences" if is_named and kind != "poly" else "contrasts"
         parts, frames, scales, titles = [], [], [], dict[Any, None]()
         for at in self._groups():
             names, weights = contrast_weights(kind, [labels[i] for i in at])
@@ -219,7 +221,7 @@ class Estimates:
             keys = keys.rename(columns={"contrast": "effect"})
             frames.append(pd.concat([pd.DataFrame({"contrast": names}), keys], axis=1))
             scales += [scale] * len(names)
-            titles[scale.ratio if scale else "differences"] = None
+            titles[scale.ratio if scale else plain] = None
         return replace(
             self,
             index=as_index(pd.concat(frames)),

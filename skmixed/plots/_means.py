@@ -155,13 +155,14 @@ def plot_contrasts(contrasts: Estimates, level: float = 0.95, *, ax: Any = None)
         nulls = rows["null"].unique()
         if len(nulls) == 1 and np.isfinite(nulls[0]):
             style.reference_line(panel, x=nulls[0])
-        if is_ratio := (nulls == 1).all():
+        if is_ratio := bool((nulls == 1).all()):
             panel.set_xscale("log")
         style.label_rows(panel, names)
         title = contrasts.title
         # The title lists both kinds if the outcomes differ.
-        if " or " in title.partition(" of ")[0]:
-            title = f"{'ratios' if is_ratio else 'differences'} of {title.partition(' of ')[2]}"
+        kinds, _, rest = title.partition(" of ")
+        if own := [each for each in kinds.split(" or ") if ("ratios" in each) == is_ratio]:
+            title = " or ".join(own) + f" of {rest}" * bool(rest)
         style.label(panel, x=f"{title} ({100 * level:g}% intervals{adjusted})", width=44)
     layout.share(drawn, "x")
     for panel in (each for each in drawn if each.get_xscale() == "log"):
@@ -172,10 +173,10 @@ def plot_contrasts(contrasts: Estimates, level: float = 0.95, *, ax: Any = None)
 def _plain_ratios(ax: Any) -> None:
     """Label a log axis with a few plain numbers."""
     low, high = ax.get_xlim()
-    if high / low < 4:
-        ticks = [t for t in np.arange(1, 400) / 100 if low <= t <= high]
+    if high / low < 6 and high < 6:
+        ticks = [t for t in np.arange(1, 600) / 100 if low <= t <= high]
         steps = (s for s in (1, 2, 5, 10, 20, 25, 50) if len(ticks) / s <= 6)
-        step = next(steps, 50)
+        step = next(steps, 100)
         ticks = [t for t in ticks if round(100 * t) % step == 0]
     else:
         decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high))
@@ -249,14 +250,17 @@ def plot_predictions(
 
     drawn = layout.draw(ax, paint, 6.0, 3.4, marker="")
     rug, parts = seen[spaced(len(seen), min(len(seen), _MOST_TICKS))], study.model.parts
-    name = parts[0].name if len(parts) == 1 and study.model.axis == "outcome" else "mean response"
-    if options["scale"] == "link":
-        name = means.title
-    elif len(parts) == 1 and parts[0].left is not None:
-        name = parts[0].left.variables[0]
-    for panel in drawn:
+    # On the response's scale, log(y) has been undone.
+    is_undone = options["scale"] == "response"
+    names = {p.name: p.left.variables[0] if is_undone and p.left else p.name for p in parts}
+    name = means.title
+    if is_undone and study.model.axis == "outcome":
+        name = names[parts[0].name] if len(parts) == 1 else "mean response"
+    for panel, title in zip(drawn, layout.panels, strict=True):
+        for left, column in names.items():
+            title = title.replace(f"outcome = {left}", f"outcome = {column}")
         place = {"transform": panel.get_xaxis_transform(), "scalex": False, "scaley": False}
         panel.plot(rug, np.full(len(rug), 0.012), "|", color=style.GREY, markersize=5, **place)
-        style.label(panel, x=variable, y=name)
+        style.label(panel, x=variable, y=name, title=title or None)
     layout.share(drawn, "y")
     return style.returned(drawn)

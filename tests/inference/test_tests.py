@@ -10,6 +10,7 @@ from scipy import stats
 
 from skmixed import MixedRegressor
 from skmixed.inference import anova, hypothesis
+from tests.covariance.test_own_structure import CONTEXT, simulate
 
 
 @pytest.fixture(scope="module")
@@ -111,3 +112,14 @@ def test_an_equation_is_its_left_side_less_its_right(data):
     assert_allclose(found.iloc[0], table.loc["x", found.columns])
     expected = coef["a[T.q]:x"] - 2 * (coef["a[T.r]"] + 1) - coef["x"] / 4
     assert_allclose(found.estimate.iloc[1], expected)
+
+
+def test_kenward_roger_moves_a_structure_only_as_it_allows():
+    rows = simulate()[3:]
+    tables = (
+        MixedRegressor(f"y ~ x + f + {random}", context=CONTEXT)
+        .fit(rows)
+        .summary(df="kenward-roger")
+        for random in ("ex(0 + f | g)", "(1 | g / f)")
+    )
+    assert_allclose(*(table[["se", "df"]][:5] for table in tables), rtol=1e-3)
