@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from skmixed._engine.arrays import VALUES_AT_ONCE, Floats
+from skmixed._engine.arrays import VALUES_AT_ONCE, Floats, Ints
 from skmixed._engine.columns import new_directions, triangle
 from skmixed._formula.arguments import check_option
+from skmixed._formula.frame import Table
+from skmixed._formula.syntax import called, parse
 from skmixed._formula.terms import TermsSpec
 from skmixed._formula.transforms import check_size
 from skmixed.inference._docs import documented
@@ -30,7 +32,8 @@ def anova(
     type : {2, 3}, default=3
         Type III tests a term averaged equally over the factors that it interacts with. Type II
         tests it after every term that does not contain it. Either way, a factor that interacts
-        with a number is tested where that number is 0.
+        with a number is tested where that number is 0, except that under type II it is contained
+        in its interaction with a `poly`, spline or `scale`, as in lmerTest.
     {df}
     {data}
 
@@ -73,7 +76,7 @@ class Indicators:
 
     def __init__(self, study: Study, j: int) -> None:
         self.study, self.part = study, study.model.parts[j]
-        self.spec = spec = self.part.terms
+        self.spec = spec = _with_boolean_factors(self.part.terms, study.table)
         self.terms = {
             label: sorted({i for column in own for i, _ in spec.products[column]})
             for label, own in spec.terms.items()
@@ -91,6 +94,15 @@ class Indicators:
         for some in np.array_split(rows, 1 + len(rows) * len(both.names) // VALUES_AT_ONCE):
             table = study.table.take(np.isin(np.arange(len(study.table)), some))
             upper = triangle(np.vstack([upper, both.build(table, study.model.context)]))
+        self.is_weighed_by_design = self.part.is_linear
+        if study.model.draws is not None and not _has_full_rank(upper[:, n_columns:]):
+            upper = triangle(np.vstack([upper, _shuffled_design(both, study, rows)]))
+            self.is_weighed_by_design = False
+            if spec.dropped or not _has_full_rank(upper[:, n_columns:]):
+                raise ValueError(
+                    "Only the prior tells this model's columns apart, and its terms cannot be "
+                    "separated. Use hypothesis() on the coefficients, or marginal_means()."
+                )
         self.upper, lengths = upper[:, :n_columns], np.linalg.norm(upper[:, :n_columns], axis=0)
         self.kept = new_directions(self.upper, 1e-11 * lengths, len(spec.names))
         basis, own_upper = np.linalg.qr(self.upper[:, self.kept])
@@ -103,20 +115,30 @@ class Indicators:
     def _references(self, product: Any) -> int:
         return sum(self.spec.inputs[i].levels is not None and column == 0 for i, column in product)
 
-    def _containing(self, label: str, *, numbers_too: bool = False) -> list[str]:
-        """Return the terms that have this one's inputs, and further factors."""
+    def _containing(self, label: str, *, is_second: bool = False) -> list[str]:
+        """Return the terms that have this one's inputs, and further factors.
+
+        For type II, lmerTest counts what R holds as a matrix among the factors, and car anything.
+        """
+
+        def counts(i: int) -> bool:
+            each = self.spec.inputs[i]
+            if each.levels or not is_second:
+                return bool(each.levels)
+            is_matrix = called(parse(each.expression)) in ("poly", "ns", "bs", "scale")
+            return is_matrix or len(_columns(self.spec, i)) > 1 or not self.part.is_linear
+
         own = set(self.terms[label])
         return [
             other
             for other, inputs in self.terms.items()
-            if own < set(inputs)
-            and (numbers_too or all(self.spec.inputs[i].levels for i in set(inputs) - own))
+            if own < set(inputs) and all(map(counts, set(inputs) - own))
         ]
 
     def hypotheses(self, label: str, is_second: bool) -> Floats:
         """Return a term's hypotheses, in lmerTest's basis: Satterthwaite's df depends on it."""
         is_alone = sum(map(bool, self.terms.values())) == 1
-        is_contained = self._containing(label, numbers_too=not self.part.is_linear)
+        is_contained = self._containing(label, is_second=True)
         return self.second(label) if is_alone or (is_second and is_contained) else self.third(label)
 
     def third(self, label: str) -> Floats:
@@ -130,13 +152,9 @@ class Indicators:
     def second(self, label: str) -> Floats:
         """Return what the term adds after every term that does not contain it."""
         owners, model = self.owners[self.kept], self.study.model
-        is_linear = self.part.is_linear
-        own, last = (
-            owners == label,
-            np.isin(owners, self._containing(label, numbers_too=not is_linear)),
-        )
+        own, last = owners == label, np.isin(owners, self._containing(label, is_second=True))
         order = np.argsort(own + 2 * last, kind="stable")
-        if is_linear:
+        if self.is_weighed_by_design:
             columns = self.upper[:, self.kept]
         else:
             # As car does, use the fit's own information in place of the design's.
@@ -152,3 +170,33 @@ def _columns(spec: TermsSpec, i: int) -> list[tuple[int, int]]:
     if (levels := spec.inputs[i].levels) is not None:
         return [(i, column) for column in range(len(levels))]
     return sorted({pair for product in spec.products for pair in product if pair[0] == i})
+
+
+def _with_boolean_factors(spec: TermsSpec, table: Table) -> TermsSpec:
+    """Return the same design with its boolean columns as factors, where R's has the same span."""
+    terms = [{i for c in own for i, _ in spec.products[c]} for own in spec.terms.values()]
+    inputs, flags = list(spec.inputs), set()
+    for i, each in enumerate(inputs):
+        node = parse(each.expression)
+        if each.levels or node.kind != "name" or node.value not in spec.variables:
+            continue
+        # Only an interaction tells a factor from a number.
+        own = [term - {i} for term in terms if i in term]
+        is_marginal = any(own) and all(rest in terms for rest in own)
+        if is_marginal and table.labels(node.value).kind == "boolean":
+            inputs[i] = replace(each, levels=[0, 1])
+            flags.add(i)
+    products = [tuple((i, 1 if i in flags else c) for i, c in each) for each in spec.products]
+    return replace(spec, inputs=inputs, products=products)
+
+
+def _has_full_rank(columns: Floats) -> bool:
+    floor = 1e-11 * np.linalg.norm(columns, axis=0)
+    return bool(new_directions(columns, floor, len(columns)).all())
+
+
+def _shuffled_design(spec: TermsSpec, study: Study, rows: Ints) -> Floats:
+    """Return the design of made-up rows, which separate columns that only a prior identifies."""
+    rng, frame, count = np.random.default_rng(0), study.table.frame, 2 * len(spec.names)
+    columns = {name: frame[name].array.take(rng.choice(rows, count)) for name in spec.variables}
+    return spec.build(Table(pd.DataFrame(columns)), study.model.context)

@@ -8,9 +8,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from skmixed import MixedRegressor
+from skmixed import BayesianMixedRegressor, MixedRegressor
 from skmixed.inference import anova, hypothesis
+from skmixed.priors import Ridge
 from tests.covariance.test_own_structure import CONTEXT, simulate
+from tests.fitted_models import SHORT, fit_briefly
 
 
 @pytest.fixture(scope="module")
@@ -123,3 +125,12 @@ def test_kenward_roger_moves_a_structure_only_as_it_allows():
         for random in ("ex(0 + f | g)", "(1 | g / f)")
     )
     assert_allclose(*(table[["se", "df"]][:5] for table in tables), rtol=1e-3)
+
+
+@pytest.mark.parametrize("kind", [2, 3])
+def test_columns_that_outnumber_the_rows_are_each_tested(kind):
+    X = np.random.default_rng(0).normal(size=(20, 31))
+    X, y = X[:, 1:], X[:, 0] + 3 * X[:, 1]
+    model = fit_briefly(BayesianMixedRegressor(coef_prior=Ridge(), **SHORT), X, y)
+    draws = model.draws_.iloc[:, 1:31]
+    assert_allclose(anova(model, X, kind, y=y).statistic, draws.mean() ** 2 / draws.var(), 1e-6)
