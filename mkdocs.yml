@@ -18,6 +18,7 @@ nav:
       - Shrinkage: shrinkage.md
       - Which prior should I use?: search.md
       - Prediction: prediction.md
+      - Tests, means and contrasts: contrasts.md
       - Intervals, power and influence: resampling.md
       - Checking a model: checking.md
       - Comparing models: comparing.md
