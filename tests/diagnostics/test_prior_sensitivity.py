@@ -11,7 +11,7 @@ from scipy import special, stats
 
 from skmixed import BayesianMixedRegressor
 from skmixed.diagnostics import _sensitivity, prior_sensitivity
-from skmixed.priors import HalfNormal, Normal
+from skmixed.priors import HalfNormal, Normal, Ridge
 from tests.fitted_models import SAMPLERS, SHORT, SLEEP, fit_briefly, fitted
 
 
@@ -56,6 +56,17 @@ def test_arviz_agrees_and_weak_priors_raise_no_alarm():
         else:
             theirs = az.psense(tree, group=name)
         assert_allclose(found[name], [theirs[row] for row in found.index], rtol=0.05, atol=0.001)
+
+
+def test_a_shrinkage_scale_is_scaled_as_an_sd():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 4)), columns=list("yabc"))
+    coef_prior = {"Intercept": Normal(0, 2), "slopes": Ridge(scale=5, df=4)}
+    model = BayesianMixedRegressor("y ~ a + b + c", coef_prior=coef_prior, random_state=0)
+    found = model.fit(data).to_arviz(data)["log_prior"]["coef_prior"].values.ravel()
+    exact = stats.t.logpdf(np.exp(model._fit.parameters.scales[:, 0]), 4, scale=5) + np.log(2)
+    assert_allclose(found, exact + stats.norm.logpdf(model.draws_["Intercept"], 0, 2))
+    # Over its log, a prior that is all but flat in the sd would seem to drive the slopes.
+    assert (prior_sensitivity(model, data)["prior"][["a", "b", "c"]] < 0.02).all()
 
 
 def test_a_prior_that_outweighs_the_data_is_told_from_a_conflict():

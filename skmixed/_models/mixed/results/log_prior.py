@@ -26,8 +26,9 @@ def log_prior_parts(
     """Return each draw's log density, up to a constant, under each of the three prior parameters.
 
     Densities are those of the covariances' distinct entries and of the dispersions; under a
-    structure, of its variances and reported correlations. The normal distribution of the effects is
-    left out. The training `rows` say where the centre is.
+    structure, of its variances and reported correlations; under shrinkage, of the global scales as
+    sds. The normal distribution of the effects is left out. The training `rows` say where the
+    centre is.
     """
     blocks = [
         _density(prior, root[:, block])
@@ -69,4 +70,8 @@ def _coefficients(
     owners = [j for j, part in enumerate(spec.parts) for _ in part.fixed.names]
     means = np.array([rows.X[rows.outcome == j, c].mean() for c, j in enumerate(owners)])
     joint = JointPrior.of(spec, priors, means)
-    return [joint.log_densities(parameters.coef, parameters.scales, parameters.dispersion)[0]]
+    top = joint.log_densities(parameters.coef, parameters.scales, parameters.dispersion)[0]
+    if parameters.scales is None:
+        return [top]
+    # The sampler's scales are logs, and a power of a density depends on its measure.
+    return [top - parameters.scales[:, joint.hyperparameters].sum(axis=1)]
