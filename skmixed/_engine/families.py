@@ -98,6 +98,8 @@ class Loops:
 
     def __init__(self, density: Any, inside: Any, holds: Any, quick: Any, keep: bool) -> None:
         self._inside, self._holds, self._keep = inside, holds, keep
+        #: The inputs that the density reads, among "y", "eta", "size" and "phi".
+        self.symbols: frozenset[str] = density.symbols
         self._exact = split(density, "eta")
         self._quick = None if quick is None else split(quick, "eta")
 

@@ -1,9 +1,10 @@
 """Response distributions. Pass one, or its name, as an estimator's `family`."""
 
 import copy
+import warnings
 from typing import Any
 
-from skmixed.families._base import LINK_CODES, Family, depth
+from skmixed.families._base import LINK_CODES, Family, depth, has_corner
 from skmixed.families._continuous import Exponential, Gamma, Gaussian, InverseGaussian
 from skmixed.families._counts import Bernoulli, Binomial, NegativeBinomial, Poisson
 
@@ -49,6 +50,8 @@ def resolve_family(family: Any, link: Any = None) -> Family:
         )
     family = type(family)() if type(family) in BY_NAME.values() else copy.deepcopy(family)
     family.link = link
+    if type(family) not in BY_NAME.values():
+        _check_density(family)
     return family
 
 
@@ -82,3 +85,26 @@ def _check_subclass(family: Family) -> None:
                 f"{kind.__name__}.{name} is {getattr(family, name)!r}, but may hold only "
                 f"{', '.join(map(repr, allowed))}."
             )
+
+
+def _check_density(family: Family) -> None:
+    """Refuse a user's density that the fits cannot use, and warn of what belongs to another."""
+    kind = type(family)
+    if "phi" not in family.loops.symbols and family.dispersion_name:
+        raise ValueError(
+            f"{kind.__name__}.log_density does not use its dispersion, so the data say nothing of "
+            "it. Use it there, or set dispersion_name = None."
+        )
+    if not family.discrete and has_corner(family):
+        raise ValueError(
+            f"{kind.__name__}.log_density has a corner where the mean equals y, and the fits need "
+            "its curvature. For heavy tails, use a smooth density, such as the logistic or a t."
+        )
+    if others := [name for name in _METHODS if depth(kind, name) > depth(kind, "log_density")]:
+        parent = kind.__mro__[depth(kind, others[0])].__name__
+        warnings.warn(
+            f"The family {kind.__name__} has its own log_density but inherits {', '.join(others)}, "
+            f"so intervals, simulations or correlations will be those of {parent}. Define each, or "
+            f"write {others[0]} = {parent}.{others[0]} in the class if that is right.",
+            stacklevel=2,
+        )

@@ -139,6 +139,7 @@ class Family(BaseEstimator):
 
         Write it for arrays, with arithmetic, `np.where` and the usual functions of NumPy and
         `scipy.special`. The fits call it with symbols, and compile it with its exact derivatives.
+        So it must have no corner in the mean, as ``abs(y - mean)`` has.
         """
         raise NotImplementedError
 
@@ -160,10 +161,8 @@ class Family(BaseEstimator):
 
     def _possible(self, y: Floats, size: Floats) -> Bools:
         """Mark the responses that have a density, under a mean inside the range."""
-        low, high = self.mean_range
-        mean = np.full(len(y), np.clip(0.5, low + 0.25 * min(high - low, 1), high - 1e-3))
         with np.errstate(all="ignore"):
-            density = self.log_density(y, mean, size, 1.0)
+            density = self.log_density(y, np.full(len(y), _some_mean(self)), size, 1.0)
         return np.isfinite(y) & (density > -np.inf) & ((y == np.round(y)) | (not self.discrete))
 
     def check_response(self, y: Floats, size: Floats, name: str, rows: Ints | None = None) -> None:
@@ -192,6 +191,21 @@ class Family(BaseEstimator):
 def depth(kind: type, name: str) -> int:
     """Return how far up a class's ancestors an attribute is defined."""
     return next(i for i, each in enumerate(kind.__mro__) if name in vars(each))
+
+
+def _some_mean(family: Family) -> float:
+    low, high = family.mean_range
+    return float(np.clip(0.5, low + 0.25 * min(high - low, 1), high - 1e-3))
+
+
+def has_corner(family: Family) -> bool:
+    """Say whether the density's second difference in the mean keeps growing as its step shrinks."""
+    y = np.full((3, 2), _some_mean(family))
+    steps = y[0] * [1e-3, 1e-5]
+    with np.errstate(all="ignore"):
+        below, at, above = family.log_density(y, y + np.outer([-1, 0, 1], steps), y**0, 1.0)
+        coarse, fine = np.abs(below + above - 2 * at)
+    return bool(fine > 5e-4 * coarse and fine > 1e-11 * max(abs(at[1]), 1))
 
 
 @functools.cache

@@ -25,6 +25,7 @@ CASES = [
     (lambda x: np.logaddexp(x, 1), lambda x: mp.log(mp.exp(x) + mp.e), WIDE),
     (lambda x: np.maximum(x, 1) ** -1.5 - abs(x), lambda x: max(x, 1) ** -1.5 - abs(x), WIDE),
     (lambda x: np.log1p(x) * x**0.3, lambda x: mp.log1p(x) * x ** mp.mpf(0.3), POSITIVE),
+    (lambda x: x**10 + x**-9, lambda x: x**10 + x**-9, WIDE),
     (special.gammaln, mp.loggamma, POSITIVE),
     (
         stirling_error,
@@ -56,3 +57,9 @@ def test_three_derivatives(case, compiled):
         expected = [[float(mp.diff(exact, mp.mpf(x), k)) for x in points] for k in range(4)]
     for found in compiled:
         assert_allclose(found[case], expected, rtol=1e-8, atol=1e-20)
+
+
+def test_a_power_of_zero_has_a_slope_in_its_exponent():
+    power, y = symbol("y") ** symbol("phi"), np.array([0.0, 2.0])
+    found = evaluate([power, derivative(power, "phi")], {"y": y, "phi": 0.4})
+    assert_allclose(found, [y**0.4, special.xlogy(y**0.4, y)])

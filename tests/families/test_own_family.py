@@ -46,6 +46,15 @@ class FixedShape(families.Poisson):
         ways = special.gammaln(y + k) - special.gammaln(k) - special.gammaln(y + 1)
         return ways + y * np.log(mean) + k * np.log(k) - (y + k) * np.log(k + mean)
 
+    def variance(self, mean, dispersion=1.0):
+        return mean + mean**2 / self.shape
+
+    def sample(self, mean, size, dispersion, rng):
+        return rng.negative_binomial(self.shape, self.shape / (self.shape + mean))
+
+    def cdf(self, y, mean, size, dispersion):
+        return stats.nbinom.cdf(y, self.shape, self.shape / (self.shape + mean))
+
 
 @pytest.fixture(scope="module")
 def data():
@@ -145,6 +154,16 @@ class Scalar(families.Poisson):
         return y * math.log(mean) - mean
 
 
+class Cornered(families.Gaussian):
+    def log_density(self, y, mean, size, dispersion):
+        return np.where(y > mean, 0.9, -0.1) * (mean - y) / dispersion - np.log(dispersion / 0.09)
+
+
+class Undispersed(families.Gaussian):
+    def log_density(self, y, mean, size, dispersion):
+        return -((y - mean) ** 2 + np.log(2 * np.pi)) / 2
+
+
 @pytest.mark.parametrize(
     ("family", "message"),
     [
@@ -153,8 +172,25 @@ class Scalar(families.Poisson):
         (Bare, "must define log_density, variance, sample, cdf"),
         (Branching, r"write np\.where"),
         (Scalar, "NumPy's functions"),
+        (Cornered, "has a corner where the mean equals y"),
+        (Undispersed, "does not use its dispersion"),
     ],
 )
 def test_what_cannot_be_used_is_refused(family, message):
     with pytest.raises(ValueError, match=message):
         MixedRegressor("y ~ (1 | subject)", family=family()).fit(load_epil())
+
+
+class Robust(families.Gaussian):
+    variance = families.Gaussian.variance
+
+    def log_density(self, y, mean, size, dispersion):
+        return np.log(3 / 8 / dispersion**0.5) - 2.5 * np.log1p((y - mean) ** 2 / dispersion / 4)
+
+
+def test_what_it_inherits_from_another_density_is_reported(data):
+    with (
+        pytest.warns(UserWarning, match="inherits sample, cdf, .* those of Gaussian"),
+        pytest.raises(ValueError, match=r"precision='w' would be ignored: Robust\.log_density"),
+    ):
+        MixedRegressor(FORMULA, family=Robust(), precision="w").fit(data.assign(w=data.g + 1))

@@ -86,7 +86,7 @@ def lifted(value: Any) -> Expression:
     return Expression("number", value=float(value))
 
 
-ZERO, ONE = lifted(0), lifted(1)
+ZERO, ONE, INF = lifted(0), lifted(1), lifted(np.inf)
 
 
 class Operation(NamedTuple):
@@ -127,10 +127,15 @@ def _multiply(a: Expression, b: Expression) -> Expression:
 
 
 def _power(a: Expression, b: Expression) -> Expression:
-    if b.operation != "number" or not (2 * b.value).is_integer() or abs(b.value) > 8:
-        return np.exp(b * np.log(a))
+    if b.operation != "number" or not (2 * b.value).is_integer():
+        # The logarithm of a base of 0 would spoil the slope in the exponent.
+        return _where(a == 0, _where(b > 0, ZERO, _where(b < 0, INF, ONE)), np.exp(b * np.log(a)))
     if b.value < 0:
         return _power(1 / a, -b)
+    if b.value > 8:
+        # Whole powers must not pass through a logarithm, since their base may be negative.
+        half = lifted(b.value // 2)
+        return _power(a, half) * _power(a, b - half)
     return a * _power(a, b - 1) if b.value >= 1 else apply("sqrt", a) if b.value else ONE
 
 

@@ -324,6 +324,11 @@ def plan_outcome(
                 f"and {setting} is for {takers[setting]} outcomes. Change the family or leave "
                 f"{setting} out; frequencies go in sample_weight."
             )
+        if "size" not in family.loops.symbols:
+            raise ValueError(
+                f"{setting}={column!r} would be ignored: {type(family).__name__}.log_density does "
+                f"not use its size. Use it there, or leave {setting} out."
+            )
         if not isinstance(column, str):
             raise ValueError(
                 f"{setting} must be the name of a column of X, so that it follows the rows through "
