@@ -80,7 +80,7 @@ class Parameter:
     """One parameter's draws, and the `prior` that the estimator's `argument` gave it.
 
     `squares` returns the prior's squared score at any values, and `grid` covers its peak. The
-    warning shows values raised to `power`.
+    warning shows values raised to `power`. The estimate must have moved by `least_move` errors.
     """
 
     label: str
@@ -91,6 +91,7 @@ class Parameter:
     squares: Callable[[Floats], Floats]
     grid: Floats
     power: int = 1
+    least_move: float = _MOVED
 
     @functools.cached_property
     def posterior(self) -> PlausibleRange:
@@ -106,7 +107,7 @@ class Parameter:
 
     def is_moved(self, data: PlausibleRange) -> bool:
         """Say whether the estimate is away from the data's own."""
-        return bool(data.scores(self.posterior.low) > _MOVED)
+        return bool(data.scores(self.posterior.low) > self.least_move)
 
     @np.errstate(all="ignore")
     def conflicts(self, data: PlausibleRange) -> bool:
@@ -123,6 +124,18 @@ def coefficient(label: str, prior: Any, draws: Floats) -> Parameter:
 
     grid = prior.loc + prior.scale * _SCORES
     return Parameter(label, "coef_prior", prior, "coefficient", draws, squares, grid)
+
+
+def other_coefficient(label: str, prior: Any, draws: Floats, *, has_scale: bool) -> Parameter:
+    """Describe a coefficient whose prior is not normal, so that only its effect can be judged.
+
+    A normal prior that moves an estimate by `_CONFLICT` errors is in conflict, and so is this one.
+    """
+    if has_scale:
+        return replace(coefficient(label, prior, draws), least_move=_CONFLICT)
+    unknown = functools.partial(np.full_like, fill_value=np.inf)
+    grid = np.empty(0)
+    return Parameter(label, "coef_prior", prior, "coefficient", draws, unknown, grid, 1, _CONFLICT)
 
 
 def spreads(roots: Floats) -> Floats:
@@ -225,7 +238,8 @@ def judge(
     if rest := [each.label for each in found[_MOST_NAMED:]]:
         cases.append(f"Likewise for {listing(rest)}.")
     if not found and draws is not None:
-        found = _together([each for each in parameters if each.kind == "coefficient"], data, draws)
+        normal = [p for p in parameters if p.kind == "coefficient" and p.least_move == _MOVED]
+        found = _together(normal, data, draws)
         names = listing(each.label for each in found)
         cases = [f"Taken together, the data put {names} at values that coef_prior rules out."]
     if not found:
@@ -233,8 +247,8 @@ def judge(
     remedy = f"Check that the prior is stated {units}, and widen it, move it or leave it as None."
     if any(each.kind == "coefficient" and "intercept" in each.label.lower() for each in found):
         remedy += (
-            " One Normal covers the intercept too: for slopes only, name them, as in "
-            "coef_prior={'x': Normal(0, 1)}."
+            " One prior covers the intercept too: for slopes only, write "
+            "coef_prior={'slopes': Normal(0, 1)}."
         )
     warn(" ".join([OPENING, *cases, "Other estimates may have moved to make up for it.", remedy]))
 

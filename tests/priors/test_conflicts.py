@@ -19,12 +19,14 @@ from skmixed.datasets import load_sleepstudy
 from skmixed.model_selection import PriorSearchCV
 from skmixed.priors import (
     LKJ,
+    CoefficientPrior,
     CovariancePrior,
     HuangWand,
     InverseGamma,
     InverseWishart,
     MatrixF,
     Normal,
+    StudentT,
 )
 from tests.models.domains import cases as domain_cases
 from tests.models.measurement_error import cases as measurement_error_cases
@@ -200,3 +202,23 @@ def test_marginal_densities_agree_with_the_generators(prior):
     mass = np.exp(table.evaluate(0, np.exp(logs)[:, None, None]) + 2 * logs).cumsum()
     drawn = np.log(prior.rvs(4000, random_state=0)[:, 1, 1]) / 2
     assert stats.kstest(drawn, lambda x: np.interp(x, logs, mass / mass[-1])).pvalue > 0.001
+
+
+class Laplace(CoefficientPrior):
+    def logpdf(self, values):
+        return -np.abs(values)
+
+
+@pytest.mark.parametrize(
+    ("prior", "n_rows", "label"),
+    [
+        (StudentT(3, 0, 1), 50, "Intercept"),
+        (StudentT(3, 0, 1), 180, None),  # Eighteen subjects overrule its tail.
+        ({"Days": StudentT(30, 0, 0.1)}, 180, "Days"),
+        (Laplace(), 180, "Intercept"),
+        ({"slopes": Laplace()}, 180, None),
+    ],
+)
+def test_other_priors_on_coefficients_conflict_where_they_hold_the_estimate(prior, n_rows, label):
+    formula = "Reaction ~ Days + (1 | Subject)"
+    assert_names(BayesianMixedRegressor(formula, coef_prior=prior, **SHORT), SLEEP[:n_rows], label)

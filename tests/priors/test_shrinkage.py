@@ -75,7 +75,8 @@ def test_a_rare_indicator_gets_no_wider_prior_than_a_common_one():
 
 def test_shrunken_columns_may_outnumber_the_rows_repeat_others_or_be_constant():
     data = simulate(90, 70).assign(twin=lambda d: d["x1"], rare=np.arange(90) // 80)
-    model = fit(Horseshoe(), "y ~ . + (1 | g)", data[:30], n_draws=60, n_warmup=100)
+    with pytest.warns(UserWarning, match="cannot estimate 'rare'"):
+        model = fit(Horseshoe(), "y ~ . + (1 | g)", data[:30], n_draws=60, n_warmup=100)
     assert len(model.coef_) == 72
     assert model.coef_[0] == pytest.approx(2, abs=0.4)
     assert model.prior_["dispersion_prior"].nu == 3
@@ -174,3 +175,12 @@ def test_a_wide_design_needs_neither_an_intercept_nor_groups():
     model = fit(Horseshoe(), "y ~ 0 + .", data, n_warmup=100)
     assert model.coef_[0] == pytest.approx(2, abs=0.2)
     assert np.isfinite(model.log_predictive_density(data)).all()
+
+
+def test_cell_means_far_from_zero_are_not_shrunk_in_silence(recwarn):
+    data = simulate().assign(y=lambda d: d["y"] + 1000, f=np.arange(60) // 30)
+    formula = "y ~ 0 + C(f) + x0 + (1 | g)"
+    fit({"x0": Ridge()}, formula, data)
+    assert not [each for each in recwarn if "no intercept" in str(each.message)]
+    with pytest.warns(UserWarning, match=r"no intercept, 'C\(f\)\[0\]', 'C\(f\)\[1\]' must"):
+        fit(Ridge(), formula, data)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skmixed._engine.arrays import Floats
+from skmixed._formula.messages import listing, warn
 from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed._models.mixed.engine.problem import Problem
 from skmixed._models.mixed.priors.keys import Keys, keys_of
@@ -117,7 +118,25 @@ def _shrinkage(
         slopes = SlopeScale(
             names, _balanced(columns, scales.spreads[own]), outcomes[index].scale, noise, n_obs
         )
+        _check_shrunken(share.prior, slopes, columns, scales.centres[own])
         yield own[0], key if is_faithful else tuple(names), share.prior._resolve(slopes)
+
+
+def _check_shrunken(prior: Shrinkage, slopes: SlopeScale, columns: Floats, centres: Floats) -> None:
+    """Warn of columns that say nothing, and of those that stand in for a far intercept."""
+    names, kind = np.array(slopes.names, object), type(prior).__name__
+    if (is_constant := np.ptp(columns, axis=0) == 0).any():
+        warn(
+            f"The data cannot estimate {listing(names[is_constant])}: each is constant, or an "
+            f"empty cell. {kind} keeps such a column, so its slope, and any prediction at another "
+            "value of it, rests on the prior alone. Drop it unless that is meant."
+        )
+    if (is_far := np.abs(centres) * slopes.predictor_sd > slopes.weak).any():
+        warn(
+            f"With no intercept, {listing(names[is_far])} must carry the response's level, which "
+            f"is far from zero, and {kind} pulls them to zero. Keep the intercept, or give these "
+            "terms another prior."
+        )
 
 
 def _balanced(columns: Floats, sds: Floats) -> Floats:

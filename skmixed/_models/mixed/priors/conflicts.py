@@ -17,8 +17,10 @@ from skmixed._models.mixed.priors.resolve import ResolvedPriors, resolve_priors
 from skmixed._models.mixed.priors.scales import PlainFit, outcomes_of
 from skmixed._models.mixed.results.log_prior import listed
 from skmixed._models.mixed.results.summary import variance_rows
-from skmixed.priors import Normal
+from skmixed.priors import Flat, Normal
 from skmixed.priors._assignment import is_built_in
+from skmixed.priors._coefficients import LocationScale
+from skmixed.priors._shrinkage import Shrinkage
 
 
 def check_priors(
@@ -37,9 +39,15 @@ def check_priors(
     """
     if not given:
         return
-    parameters = []
+    parameters, others = [], _others(priors)
     if "coef_prior" in given:
         parameters += [conflicts.coefficient(*each) for each in _coefficients(priors, fitted)]
+        parameters += [
+            conflicts.other_coefficient(
+                label, prior, fitted.coef @ row, has_scale=is_built_in(prior, LocationScale)
+            )
+            for label, (prior, row) in others.items()
+        ]
     for labels, argument, prior, roots, power in _blocks(spec, priors, fitted):
         if argument in given:
             parameters += conflicts.covariance(labels, argument, prior, roots, power)
@@ -48,7 +56,8 @@ def check_priors(
         return
     try:
         weak = _weak_priors(spec, problem, plain, priors)
-        if not (own := _departures(spec, priors, weak, fitted)) & {p.label for p in suspects}:
+        own = _departures(spec, priors, weak, fitted) | set(others)
+        if not own & {p.label for p in suspects}:
             return
         runs, key = {} if runs is None else runs, signature(weak.described)
         if key not in runs:
@@ -58,6 +67,7 @@ def check_priors(
         # Only the user's priors make this model computable, so they have nothing to fight.
         return
     draws = {label: values for label, _, values in _coefficients(priors, alone)}
+    draws |= {label: alone.coef @ row for label, (_, row) in others.items()}
     least = dict(zip(draws, _least_errors(spec, plain, priors), strict=True))
     for labels, _, _, roots, _ in _blocks(spec, priors, alone):
         draws |= zip(labels, conflicts.spreads(roots), strict=True)
@@ -74,6 +84,20 @@ def _normals(priors: ResolvedPriors) -> dict[str, Normal]:
     described = priors.described["coef_prior"]
     pairs = described.items() if isinstance(described, dict) else ()
     return {label: prior for label, prior in pairs if is_built_in(prior, Normal)}
+
+
+def _others(priors: ResolvedPriors) -> dict[str, tuple[Any, Floats]]:
+    """Return each Student-t or user's prior, and the combination of coefficients that it is on."""
+    joint = priors.coefficients
+    return {
+        key if isinstance(key, str) and len(columns) == 1 else joint.names[j]: (
+            prior,
+            joint.rows[j],
+        )
+        for key, prior, columns, _ in joint.parts
+        if not is_built_in(prior, Normal | Flat | Shrinkage)
+        for j in columns
+    }
 
 
 def _coefficients(priors: ResolvedPriors, draws: Parameters) -> list[tuple[str, Normal, Floats]]:
@@ -141,9 +165,8 @@ def _least_errors(spec: DesignSpec, plain: PlainFit, priors: ResolvedPriors) -> 
     scales = np.array([prior.scale for prior in _normals(priors).values()])
     widths = np.diff(plain.problem.coef_starts)
     is_discrete = np.repeat([family.discrete for family in spec.families], widths)
-    rows = (
-        scales[:, None]
-        * np.delete(priors.coef_rows, priors.coefficients.shrunken_columns, axis=1)
-        * is_discrete
+    rows = np.vstack(
+        [scales[:, None] * priors.coef_rows, *(r for _, r in _others(priors).values())]
     )
+    rows = np.delete(rows, priors.coefficients.shrunken_columns, axis=1) * is_discrete
     return plain.estimates(rows)[1] if rows.any() else np.zeros(len(rows))
