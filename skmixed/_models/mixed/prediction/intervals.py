@@ -72,6 +72,11 @@ def intervals(
 def estimation_variance(fit: MixedFit, rows: EncodedRows, evidence: GivenRows | None) -> Floats:
     """Return the variance that a likelihood fit's errors in beta and the modes add to eta."""
     assert fit.uncertainty is not None
+    if fit.directions is not None and not any(
+        rows.uses(s).any() for s in (FITTED, AVERAGED, GIVEN)
+    ):
+        # The summary's own errors, which also count those of the variances.
+        return ((rows.X @ fit.directions.coef.T) ** 2).sum(axis=1)
     problem = as_problem(fit, rows)
     if evidence is not None and rows.uses(GIVEN).any():
         problem = with_given(fit, rows, evidence, fit.parameters)
