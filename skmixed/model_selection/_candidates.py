@@ -18,6 +18,8 @@ TRIAL = {"n_draws": 20, "n_warmup": 20, "n_chains": 1}
 
 def read_candidates(priors: Any, param: str) -> dict[Any, dict[str, Any]]:
     """Return each candidate's parameters, by its name."""
+    if param == "prior" and isinstance(priors, Mapping) and isinstance(priors.get(param), list):
+        raise ValueError("priors holds a list under 'prior', as a grid does. Pass param='grid'.")
     if param != "grid":
         return {name: {str(param): prior} for name, prior in _name_priors(priors).items()}
     try:
