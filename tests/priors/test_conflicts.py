@@ -183,7 +183,8 @@ def test_a_search_reports_its_bad_priors_once():
     priors = {"tight": Normal(0, 1), "loose": Normal(0, 500), "slope": {"Days": Normal(-20, 1)}}
     search = PriorSearchCV(BayesianMixedRegressor(LINE, **SHORT), priors, param="coef_prior", cv=2)
     (message,) = conflicts(search, SLEEP)
-    assert "4 of 7 fits, under 'tight', 'slope'" in message
+    # Each prior is fitted to both folds, and to all rows for estimates_.
+    assert "6 of 9 fits, under 'slope', 'tight'" in message
 
 
 @pytest.mark.parametrize(
