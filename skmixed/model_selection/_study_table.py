@@ -56,11 +56,11 @@ class _Study(pd.DataFrame):
 
     @property
     def attrs(self) -> _Attrs:
-        return vars(self).setdefault("_study_attrs", _Attrs())
+        return self.__dict__.setdefault("_study_attrs", _Attrs())
 
     @attrs.setter
     def attrs(self, value: Any) -> None:
-        vars(self)["_study_attrs"] = _Attrs(value)
+        self.__dict__["_study_attrs"] = _Attrs(value)
 
 
 def study_table(fits: dict[Any, Sequence[Fit]], truth: pd.Series) -> pd.DataFrame:
