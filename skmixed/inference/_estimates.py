@@ -18,6 +18,10 @@ from skmixed.inference._adjust import BY_THE_MAXIMUM, METHODS, adjusted
 from skmixed.inference._contrasts import contrast_weights
 from skmixed.inference._scales import Scale
 
+# Built once, since that takes as long as a test.
+_TEST_LABELS = [
+    pd.Index(["statistic", "num_df", "den_df", last]) for last in ("p_value", "probability")
+]
 _DEFAULT_ADJUSTMENT = {"pairwise": "tukey", "reference": "dunnett", "consecutive": "dunnett"}
 
 
@@ -303,9 +307,9 @@ def joint_test(quantities: Quantities, errors: Errors | None) -> pd.Series:
     spread = (values - centre[:, None]) / np.sqrt(max(values.shape[1] - 1, 1))
     loadings = spread if errors is None else errors.loadings(gradients)
     unit = np.linalg.norm(loadings, axis=1)
-    last = "probability" if errors is None else "p_value"
+    labels = _TEST_LABELS[errors is None].copy()
     if not unit.any():
-        return pd.Series({"statistic": np.nan, "num_df": 0.0, "den_df": np.nan, last: np.nan})
+        return pd.Series(np.array([np.nan, 0.0, np.nan, np.nan]), labels)
     unit[unit == 0] = 1.0
     basis, upper, order = linalg.qr((loadings / unit[:, None]).T, mode="economic", pivoting=True)
     q = int((np.abs(upper.diagonal()) > 1e-9).sum())
@@ -322,4 +326,4 @@ def joint_test(quantities: Quantities, errors: Errors | None) -> pd.Series:
         chance = (
             special.fdtrc(q, df, statistic) if np.isfinite(df) else special.chdtrc(q, statistic)
         )
-    return pd.Series({"statistic": statistic, "num_df": float(q), "den_df": df, last: chance})
+    return pd.Series(np.array([statistic, q, df, chance]), labels)
