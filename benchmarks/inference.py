@@ -33,7 +33,7 @@ def trial(n_rows):
 
 
 def anova(model, data):
-    return inference.anova(model, data, df="kenward-roger")[["statistic", "den_df"]].to_numpy()
+    return inference.anova(model, data, df="kenward-roger").to_numpy()[:, [0, 2]]  # F and its df
 
 
 def profile(model, data):

@@ -61,11 +61,10 @@ def anova(
     if not found:
         raise ValueError("The model has no fixed term but the intercept, so there is none to test.")
     tests = list(found.values())
-    columns = dict(
-        zip(tests[0].index, np.array([each.to_numpy() for each in tests]).T, strict=True)
-    )
-    columns["num_df"] = columns["num_df"].astype(int)
-    return pd.DataFrame(columns, pd.Index(list(found), name="term"))
+    values = np.array([each.to_numpy() for each in tests])
+    table = pd.DataFrame(values, pd.Index(list(found), name="term"), tests[0].index, copy=False)
+    table.isetitem(1, values[:, 1].astype(int))
+    return table
 
 
 class Indicators:

@@ -40,12 +40,12 @@ class Study:
         if sample_weight is not None:
             rows = repeated_rows(read_weights(sample_weight, len(as_table(X))))  # type: ignore[arg-type]
             X, y = take_rows(X, rows), take_rows(y, rows)
-        self._is_named, self.given = has_names(X), Table(as_frame(X))
+        self._is_named = has_names(X)
         inner, self.y = model_data(estimator, X, y)
         self.is_transformed = _transforms(estimator)
         self.table = self.model.table(inner) if self.model.parts else inner
-        if self.model.parts and not self.is_transformed:
-            self.given = self.table
+        is_as_given = self.model.parts and not self.is_transformed
+        self.given: Table = self.table if is_as_given else Table(as_frame(X))
         if not self.model.is_training_data(self.table, self.y):
             raise ValueError(
                 f"{caller} needs the rows that the model was fitted to, and these are others. Pass "

@@ -91,14 +91,14 @@ class MixedLinearModel(LinearModel):
     def errors(self, method: str) -> Errors:
         if method == "wald" or len(self.parts) > 1 or not self.spec.families[0].is_linear:
             return super().errors(method)
-        inference = self.fit.inference()
-        if inference is None:
+        if self.fit.sensitivity is None:
             raise ValueError(
                 "This model was saved by a release that kept too little for a contrast's degrees "
                 "of freedom. Refit it, or pass df='wald'."
             )
-        assert self.root is not None
         if method != "kenward-roger":
+            inference = self.fit.inference()
+            assert inference is not None and self.root is not None
             return Satterthwaite(self.root, inference.df)
         if not self.is_reml:
             raise ValueError(
