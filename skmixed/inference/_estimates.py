@@ -282,7 +282,9 @@ class Estimates:
 
     def _repr_html_(self) -> str:
         table = self._shown().to_html(float_format=_number, max_rows=60)
-        return f"<p>{html.escape(self._heading())}</p>{table}"
+        # A notebook would typeset a label such as "$5-$9" as mathematics.
+        heading = f"<p>{html.escape(self._heading())}</p>"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{heading}{table}</div>'
 
 
 def _number(value: float) -> str:
