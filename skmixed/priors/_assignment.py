@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skmixed._engine.arrays import Floats
-from skmixed.priors._coefficients import CoefficientPrior, Flat, LocationScale, Normal
+from skmixed.priors._coefficients import CoefficientPrior, Flat, LocationScale, Normal, StudentT
 from skmixed.priors._shrinkage import Shrinkage
 
 SLOPES = "slopes"
@@ -141,14 +141,18 @@ def coefficient_moments(
     names: Sequence[str],
     terms: Mapping[str, Sequence[int]],
     auto: ArrayLike,
-    why_normal: str,
-) -> tuple[Floats, Floats]:
-    """Return each coefficient's mean and sd, in a model that takes only `Normal` and `Flat`."""
+    why_not: str,
+    kinds: Any = Normal | Flat,
+) -> tuple[Floats, Floats, Floats]:
+    """Return each coefficient's loc, scale and df, in a model that takes only some `kinds`."""
     intercepts = [j for j, name in enumerate(names) if name.rpartition("~")[2] == "Intercept"]
     check_priors(prior, names, terms, intercepts)
     shares = assign(prior, names, terms, intercepts, [Normal()] * len(names))
+    df = np.full(len(names), np.inf)
     for share in shares:
-        if not is_built_in(share.prior, Normal | Flat):
+        if not is_built_in(share.prior, kinds):
             own = " defines logpdf, which" * share.prior._has_own_density()
-            raise ValueError(f"coef_prior={share.prior!r}{own} cannot be used here. {why_normal}")
-    return moments(shares, names, auto)[:2]
+            raise ValueError(f"coef_prior={share.prior!r}{own} cannot be used here. {why_not}")
+        if isinstance(share.prior, StudentT):
+            df[share.columns] = share.prior._positive("df")
+    return *moments(shares, names, auto)[:2], df

@@ -72,7 +72,7 @@ class DomainNestedRegressor(
         The prior of each person, residual and site variance; by default
         ``InverseGamma(0.5, 0.005)``. A dict is keyed by labels, such as ``"var_group[site]"`` or
         ``"var_residual[words]"``, or ``"var_residual"`` for all.
-    coef_prior : Normal, Flat or dict, optional
+    coef_prior : Normal, StudentT, Flat or dict, optional
         The prior of the intercepts, the overall slope (or unshrunk domain slopes) and the
         covariates' coefficients; by default ``Normal(0, 10)``. A dict is keyed by ``"Intercept"``,
         the exposure's name and the formula's terms.

@@ -13,16 +13,19 @@ from skmixed._formula.messages import listing, warn
 from skmixed._models.domains.design import DomainRows, DomainSpec
 from skmixed._models.domains.engine.chain import DomainPriors
 from skmixed._models.domains.engine.layout import ParameterLayout
+from skmixed._models.domains.engine.tails import Tails, tails_of
 from skmixed._models.domains.results import DomainColumns, has_variance, variance_labels
-from skmixed.priors import CovariancePrior, Flat, HuangWand, InverseGamma, Normal
+from skmixed.priors import CovariancePrior, Flat, HuangWand, InverseGamma, Normal, StudentT
 from skmixed.priors._assignment import coefficient_moments
 from skmixed.priors._base import BlockScale, Prior, prior_table, resolve_block
 
 # All on the standardised scale.
-_WHY_NORMAL = (
+_WHY_NOT = (
     "In the domain model a predictor's coefficients are normal within a hierarchy, which learns "
-    "their shrinkage. Use Normal() or Flat(), with covariate_effects='shrunk' to shrink them."
+    "their shrinkage. Use Normal(), StudentT() or Flat(), with covariate_effects='shrunk' to "
+    "shrink them."
 )
+_KINDS = Normal | StudentT | Flat
 _COEFFICIENT_SD = 10.0
 _WEAK_SD = 2.5
 # The default on the person variances would hold up a residual variance below this.
@@ -48,6 +51,7 @@ class ResolvedDomainPriors:
     described: dict[str, Any]
     engine: DomainPriors
     own: dict[str, list[str]]
+    tails: Tails | None
 
     def weakened(self) -> "ResolvedDomainPriors":
         """Return these priors for sampling, with weak ones in place of the user's."""
@@ -61,7 +65,7 @@ class ResolvedDomainPriors:
             precisions=np.full_like(self.engine.precisions, _COEFFICIENT_SD**-2),
             table=prior_table(variances),
         )
-        return replace(self, engine=engine)
+        return replace(self, engine=engine, tails=None)
 
     def into_support(self, state: Floats) -> Floats:
         """Move each variance of a starting point to the nearest value that its prior allows."""
@@ -114,13 +118,10 @@ def resolve_domain_priors(
         own[name] = [label for label, each in described[name].items() if each != default]
     each = [*described["prior"].values(), *described["variance_prior"].values()]
 
-    loc, sd = coefficient_moments(
-        coef_prior, spec.predictors, spec.terms.terms, _COEFFICIENT_SD, _WHY_NORMAL
+    loc, sd, df = coefficient_moments(
+        coef_prior, spec.predictors, spec.terms.terms, _COEFFICIENT_SD, _WHY_NOT, _KINDS
     )
-    described["coef_prior"] = {
-        name: Normal(loc[k], sd[k]) if np.isfinite(sd[k]) else Flat()
-        for k, name in enumerate(spec.predictors)
-    }
+    described["coef_prior"] = dict(zip(spec.predictors, map(_described, loc, sd, df), strict=True))
     is_own = (loc != 0) | (sd != _COEFFICIENT_SD)
     own["coef_prior"] = [spec.predictors[k] for k in np.flatnonzero(is_own)]
     _check_identified(spec, layout, rows, sd)
@@ -132,7 +133,13 @@ def resolve_domain_priors(
         table=prior_table((resolved, 1) for resolved in each),
         rows=ints(np.where(present, np.cumsum(present) - 1, -1)),
     )
-    return ResolvedDomainPriors(described, engine, own)
+    return ResolvedDomainPriors(described, engine, own, tails_of(layout, df))
+
+
+def _described(loc: float, scale: float, df: float) -> Prior:
+    if np.isinf(scale):
+        return Flat()
+    return Normal(loc, scale) if np.isinf(df) else StudentT(df, loc, scale)
 
 
 def _information(layout: ParameterLayout, residuals: Floats) -> Floats:
@@ -224,7 +231,6 @@ def log_prior(described: dict[str, Any], columns: DomainColumns, draws: Floats) 
             total += [prior._checked_logpdf(matrix) for matrix in values[:, None, None]]
     by_predictor = list(described["coef_prior"].values())
     for column, k in columns.governed:
-        if isinstance(prior := by_predictor[k], Normal):
-            z = (draws[:, column] - prior.loc) / prior.scale
-            total -= 0.5 * z**2 + math.log(prior.scale * math.sqrt(2 * math.pi))
+        if isinstance(prior := by_predictor[k], Normal | StudentT):
+            total += prior.logpdf(draws[:, column])
     return total

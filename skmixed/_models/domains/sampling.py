@@ -35,7 +35,7 @@ class DomainSampler:
         """Return draws that end with the factors' variances, and the factors' effects."""
         layout, data, sites = self.layout, self.patterns, self.sites
         size = layout.sections()[-1].stop + self.n_factors
-        starts = [(self._start(priors, rng), rng) for rng in how.generators()]
+        starts = [(self._start(priors, rng), rng, priors.tails) for rng in how.generators()]
         if sites is None:
             plain = [DomainChain(layout, data, priors.engine, *each) for each in starts]
             return sample(plain, size, how), None

@@ -62,9 +62,9 @@ class DomainView(Reweighted, Posterior):
         self, X: Any, y: Any, weights: Floats | None, rng: np.random.Generator
     ) -> Estimate:
         people, outcomes, _, _, _, codes = self._training_rows(X, y, None)
-        variances = draws_array(self.draws())[..., self.model._columns.n_coefficients :]
+        draws = self.model._columns, draws_array(self.draws())
         rows = people.predictors, outcomes, codes
-        return log_evidence(self.spec, self.model.prior_, variances, *rows, rng)
+        return log_evidence(self.spec, self.model.prior_, *draws, *rows, rng)
 
     def _training_rows(self, X: Any, y: Any, by: Any) -> tuple[Any, ...]:
         """Return `_scored` for the rows that the fit used, and their levels of each factor."""

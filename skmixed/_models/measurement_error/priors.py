@@ -102,7 +102,7 @@ def _coefficients(
         names += [f"me({gold})~{name}" for name in each.names[1:]]
     auto += [_FIXED_SD] * (len(names) - len(auto))
     why = "The spline model integrates its coefficients out to choose the knots, so use Normal()."
-    loc, scale = coefficient_moments(prior, names, terms, auto, why)
+    loc, scale, _ = coefficient_moments(prior, names, terms, auto, why)
     for name, sd, weak in zip(names, scale, auto, strict=True):
         if weak == _SLOPE_SD and has_knots and sd == np.inf:
             raise ValueError(

@@ -21,12 +21,16 @@ from skmixed._models.domains.engine.patterns import (
     cell_space,
     complete_products,
 )
+from skmixed._models.domains.engine.tails import Tails
 from skmixed._models.domains.engine.variances import (
     VarianceSpace,
     invert,
     update_variances,
     variance_space,
 )
+
+# Under heavy tails a chain starts with no more than this precision, so that the data speak first.
+_WEAK_PRECISION = 0.01
 
 
 class DomainPriors(NamedTuple):
@@ -126,7 +130,13 @@ class DomainChain:
         priors: DomainPriors,
         state: Floats,
         rng: np.random.Generator,
+        tails: Tails | None = None,
     ) -> None:
+        self.tails = tails
+        if tails is not None:
+            self._stated = priors.precisions[tails.at]
+            priors = priors._replace(precisions=priors.precisions.copy())
+            priors.precisions[tails.at] = np.minimum(self._stated, _WEAK_PRECISION)
         self.layout, self.data, self.priors, self.state, self.rng = layout, data, priors, state, rng
         n_outcomes = len(layout.domain)
         self.space = Workspace(
@@ -140,10 +150,15 @@ class DomainChain:
 
     def advance(self, out: Floats, first: int, thin: int) -> None:
         """Fill each row of `out` with the state after `thin` more sweeps."""
-        sound = _advance(
-            self.layout, self.data, self.priors, self.state, self.space, out, thin, self.rng
-        )
-        self.check(sound)
+        fixed, tails = (self.layout, self.data, self.priors, self.state, self.space), self.tails
+        if tails is None:
+            self.check(_advance(*fixed, out, thin, self.rng))
+            return
+        for row in np.repeat(np.arange(len(out)), thin):
+            self.check(_advance(*fixed, out[row : row + 1], 1, self.rng))
+            z = self.state[tails.at] - self.priors.means[tails.at]
+            factors = tails.draw(z * np.sqrt(self._stated), self.rng)
+            self.priors.precisions[tails.at] = self._stated * factors
 
     def check(self, sound: bool) -> None:
         """Raise what a user's prior raised, or an error if a kernel met a singular matrix."""

@@ -56,8 +56,11 @@ class Collapsed:
         if self._sites is not None:
             self.cost += self._sites.cost(len(self._sds))
 
-    def __call__(self, variances: Floats) -> float:
-        """Return the log density, given the variances that the model has, in a draw's order."""
+    def __call__(self, variances: Floats, stretch: Floats | float = 1.0) -> float:
+        """Return the log density, given the variances that the model has, in a draw's order.
+
+        `stretch` multiplies the sd of each coefficient's own prior.
+        """
         layout, (n_predictors, n_outcomes) = self.layout, self.layout.position.shape
         every = np.zeros(len(self._present))
         every[self._present], between = np.split(variances, [self._present.sum()])
@@ -66,7 +69,7 @@ class Collapsed:
         covariances = self._masks * shared
         diagonal = np.arange(n_outcomes)
         covariances[:, diagonal, diagonal] += np.where(self._seen, subject[-n_outcomes:], 1.0)
-        sds = np.where(self._source < 0, self._sds, np.sqrt(slopes[self._source]))
+        sds = np.where(self._source < 0, self._sds * stretch, np.sqrt(slopes[self._source]))
         try:
             roots = np.linalg.cholesky(covariances)
             inverses = np.linalg.inv(covariances) * self._masks

@@ -27,6 +27,7 @@ from skmixed._models.domains.engine import slicing
 from skmixed._models.domains.engine.chain import DomainChain, DomainPriors
 from skmixed._models.domains.engine.layout import ParameterLayout
 from skmixed._models.domains.engine.patterns import Patterns, arrange
+from skmixed._models.domains.engine.tails import Tails
 
 _SLICE_WIDTH = 2.5
 # In levels smaller than this on average, the first factor's variance is hard to tell from vr.
@@ -333,12 +334,13 @@ class SiteChain:
         kept: Ints,
         state: Floats,
         rng: np.random.Generator,
+        tails: Tails | None = None,
     ) -> None:
         self.raw, self.data, self.moved = patterns, data, _moved(layout)
         self.places = {draw: place for place, draw in enumerate(kept.tolist())}
         n_factors, n_levels = len(data.first_effect) - 1, data.first_effect[1]
         shifted = patterns._replace(products=patterns.products.copy(), rows=patterns.rows.copy())
-        self.persons = DomainChain(layout, shifted, priors, state[:-n_factors].copy(), rng)
+        self.persons = DomainChain(layout, shifted, priors, state[:-n_factors].copy(), rng, tails)
         self.rows = ints(priors.rows[-n_factors:])
         self.total = np.zeros(data.first_effect[-1])
         self.own = np.append(state[-n_factors:], self.total)
