@@ -13,9 +13,10 @@ _NEWTON_STEPS = 8
 def log_sum(values: Floats, axis: int = -1) -> Floats:
     """Return log(sum(exp(values))). SciPy's takes several times as long."""
     peak = values.max(axis=axis, keepdims=True)
-    peak = np.where(np.isfinite(peak), peak, 0.0)
-    with np.errstate(divide="ignore"):
-        return np.log(np.exp(values - peak).sum(axis=axis)) + peak.squeeze(axis)
+    terms = values - np.where(np.isfinite(peak), peak, 0.0)
+    # Terms this small are lost in the sum, and ones that underflow are slow to compute.
+    np.exp(terms.clip(-100.0, 0.0, out=terms), out=terms)
+    return np.log(terms.sum(axis=axis)) + peak.squeeze(axis)
 
 
 @np.errstate(all="ignore")
