@@ -129,7 +129,8 @@ def _multiply(a: Expression, b: Expression) -> Expression:
 def _power(a: Expression, b: Expression) -> Expression:
     if b.operation != "number" or not (2 * b.value).is_integer():
         # The logarithm of a base of 0 would spoil the slope in the exponent.
-        return _where(a == 0, _where(b > 0, ZERO, _where(b < 0, INF, ONE)), np.exp(b * np.log(a)))
+        at_zero = _where(apply("less", 0, b), ZERO, _where(apply("less", b, 0), INF, ONE))
+        return _where(apply("equal", a, 0), at_zero, np.exp(b * np.log(a)))
     if b.value < 0:
         return _power(1 / a, -b)
     if b.value > 8:
