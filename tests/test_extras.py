@@ -1,11 +1,13 @@
 import subprocess
 import sys
 
+import pandas as pd
 import pytest
 
-from skmixed import plots
+from skmixed import BayesianMixedRegressor, plots
 from skmixed.inference import marginal_means
-from tests.fitted_models import fitted
+from skmixed.priors import Ridge
+from tests.fitted_models import SHORT, SLEEP, fit_briefly, fitted
 
 EXTRAS = ("matplotlib", "xarray", "arviz", "dask", "distributed")
 
@@ -38,12 +40,14 @@ def test_plots_say_what_to_install(name, monkeypatch):
         "plot_prior_comparison": "search",
         "plot_prior_estimates": "search",
         "plot_prior_scale": "search",
+        "plot_profile": "sleep_ml",
         "plot_tipping_point": "dropout",
     }
     model, data = fitted(special.get(name, "sleep"))
     hide(monkeypatch, "matplotlib")
     needs_data = "predictive" in name or name in (
         "plot_prior_sensitivity",
+        "plot_profile",
         "plot_residuals",
         "plot_arms",
     )
@@ -52,6 +56,10 @@ def test_plots_say_what_to_install(name, monkeypatch):
         model = marginal_means(model, data, "Days")
     elif name == "plot_predictions":
         arguments = (data, "Days")
+    elif name == "plot_power":
+        model = pd.DataFrame({"power": [0.9], "lower": [0.8], "upper": [1.0]}, [40])
+    elif name == "plot_shrinkage":
+        model = fit_briefly(BayesianMixedRegressor(SLEEP, coef_prior=Ridge(), **SHORT), data)
     with pytest.raises(ImportError, match=r'matplotlib.*scikit-mixed.*pip install "\.\[plot\]"'):
         getattr(plots, name)(model, *arguments)
 
