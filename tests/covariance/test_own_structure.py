@@ -220,6 +220,7 @@ def test_the_posterior_matches_a_grid():
     noise = sigma**2 * (y - (cross / ones)[:, None, None]) @ inverse
     assert_allclose(model.predict(data), (y - np.tensordot(weight, noise, 1)).ravel(), atol=0.06)
     expected = stats.invgamma.logpdf(draws[SD] ** 2, 3, scale=2) + 2 * np.log1p(-(draws[COR] ** 2))
+    expected += np.log(draws[SD])  # exported as a density of the sd
     assert np.ptp(model.to_arviz(data)["log_prior"]["prior"].values.ravel() - expected) < 1e-8
 
 

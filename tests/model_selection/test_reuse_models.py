@@ -18,7 +18,7 @@ from skmixed import (
 from skmixed.model_selection import PriorSearchCV
 from skmixed.priors import HalfNormal, Horseshoe, HuangWand, InverseGamma, Normal, Ridge, StudentT
 
-RNG = np.random.default_rng(0)
+RNG = np.random.default_rng(1)  # not simulate's stream, or z would repeat x
 DATA = simulate(12, 5, 1.0, seed=0).assign(z=RNG.normal(size=60), h=np.arange(60) % 5)
 DATA = DATA.assign(event=DATA["y"] > 3, w=DATA["y"] + RNG.normal(size=60))
 DATA = DATA.assign(a=DATA["y"] + RNG.normal(size=60), b=DATA["y"] + RNG.normal(size=60))
