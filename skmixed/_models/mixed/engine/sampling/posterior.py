@@ -134,7 +134,8 @@ def run_chains(
             # The two means' Monte Carlo errors must cancel in a prediction.
             vector = streamed[0].moved_to(vector, values[:, span.stop :].mean(axis=0))
         means = stage.solver.by_factor(vector)
-        draws = stage.solver.by_factor(np.concatenate(stored[index]))
+        pooled = stored[index].reshape(len(chains) * len(kept), stage.solver.size)
+        draws = stage.solver.by_factor(pooled)
         for f, terms, mean, each in zip(
             stage.members, stage.solver.terms, means, draws, strict=True
         ):
