@@ -5,6 +5,7 @@ So they cannot allocate or return an array: callers pass in every workspace.
 """
 
 import contextlib
+import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -19,6 +20,8 @@ from skmixed._engine.linking import pipeline_option
 R = TypeVar("R")
 
 IS_COMPILED = not numba.config.DISABLE_JIT
+# Finding a kernel's compiled entry costs about as much as this many calls would save by it.
+_CALLS_BEFORE_LOOKUP = 30
 
 
 def _if_known(**options: Any) -> dict[str, Any]:
@@ -55,11 +58,14 @@ def repeated(function: Callable[..., R]) -> Callable[..., R]:
     numba would work out the types of its nested arguments anew at each call.
     """
     direct: list[Callable[..., R]] = []
+    calls = itertools.count()
 
     def call(*args: Any) -> R:
         if direct:
             return direct[0](*args)
         result, found = function(*args), function
+        if next(calls) < _CALLS_BEFORE_LOOKUP:
+            return result
         with contextlib.suppress(AttributeError, KeyError):
             entry = function.__wrapped__.get_overload(tuple(map(numba.typeof, args)))  # type: ignore[attr-defined]
             found = shielded(entry, is_compiled=True)
