@@ -1,10 +1,17 @@
 """Named numbers that a kernel can change in place."""
 
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
 
 _TYPES = {float: np.float64, int: np.int64, bool: np.bool_}
+
+
+@cache
+def _record_type(described: type) -> np.dtype[Any]:
+    fields = [(name, _TYPES[kind]) for name, kind in described.__annotations__.items()]
+    return np.dtype((np.record, np.dtype(fields, align=True)))
 
 
 class Fields:
@@ -17,13 +24,12 @@ class Fields:
     @classmethod
     def table(cls, *shape: int) -> Any:
         """Return an array of records, all zero. ``table.name`` is a column."""
-        fields = [(name, _TYPES[kind]) for name, kind in cls.__annotations__.items()]
-        return np.zeros(shape, np.dtype(fields, align=True)).view(np.recarray)
+        return np.zeros(shape, _record_type(cls)).view(np.recarray)
 
     @classmethod
     def new(cls, **values: float) -> Self:
         """Return one record, zero but for these values."""
-        table = cls.table(1)
+        table = np.zeros(1, _record_type(cls))
         for name, value in values.items():
             table[name] = value
         record: Self = table[0]
