@@ -9,8 +9,8 @@ _TYPES = {float: np.float64, int: np.int64, bool: np.bool_}
 
 
 @cache
-def _record_type(described: type) -> np.dtype[Any]:
-    fields = [(name, _TYPES[kind]) for name, kind in described.__annotations__.items()]
+def _record_type(*described: tuple[str, type]) -> np.dtype[Any]:
+    fields = [(name, _TYPES[kind]) for name, kind in described]
     return np.dtype((np.record, np.dtype(fields, align=True)))
 
 
@@ -24,12 +24,12 @@ class Fields:
     @classmethod
     def table(cls, *shape: int) -> Any:
         """Return an array of records, all zero. ``table.name`` is a column."""
-        return np.zeros(shape, _record_type(cls)).view(np.recarray)
+        return np.zeros(shape, _record_type(*cls.__annotations__.items())).view(np.recarray)
 
     @classmethod
     def new(cls, **values: float) -> Self:
         """Return one record, zero but for these values."""
-        table = np.zeros(1, _record_type(cls))
+        table = np.zeros(1, _record_type(*cls.__annotations__.items()))
         for name, value in values.items():
             table[name] = value
         record: Self = table[0]
