@@ -56,6 +56,8 @@ REAL = {
         "y ~ Anger + Gender + btype + situ + (1 | id) + (1 | item)",
         "binomial",
     ),
+    # 537 children with four binary rows each, who differ widely: hard for a sampler.
+    "ohio": ("geepack", "ohio", [], "resp ~ age + smoke + (1 | id)", "binomial"),
 }
 LONG = {"long10k": 10**4, "long100k": 10**5, "long1m": 10**6}
 
