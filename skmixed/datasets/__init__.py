@@ -9,7 +9,9 @@ from importlib.resources import files
 import pandas as pd
 
 __all__ = [
+    "load_bluetits",
     "load_btheb",
+    "load_bundesliga",
     "load_cbpp",
     "load_contraception",
     "load_davis",
@@ -256,3 +258,36 @@ def load_btheb() -> pd.DataFrame:
             "length": long["length"],
         }
     )
+
+
+def load_bluetits() -> pd.DataFrame:
+    """Load measurements of 828 blue tit chicks, with their parents and the nests that reared them.
+
+    Returns
+    -------
+    DataFrame of shape (828, 8)
+        `animal`, and its `sire` and `dam`, whose own parents are unknown; `fosternest`; `sex`, Fem,
+        Male or UNK; and three standardised numbers: the nest's `hatchdate`, the length of the
+        `tarsus`, a bone of the leg, and the colour of the `back`.
+
+    Notes
+    -----
+    `BTdata` in the R package MCMCglmm, GPL (>= 2), to six decimals and with the sires of `BTped`.
+    From Hadfield et al. (2007), Journal of Evolutionary Biology 20, 549-557.
+    """
+    return _read("bluetits")
+
+
+def load_bundesliga() -> pd.DataFrame:
+    """Load the results of the 2008-09 season of Germany's first football league, of 18 teams.
+
+    Returns
+    -------
+    DataFrame of shape (306, 5)
+        `Round`, 1 to 34; `HomeTeam` and `AwayTeam`; `HomeGoals` and `AwayGoals`.
+
+    Notes
+    -----
+    One season of `Bundesliga` in the R package vcd, GPL-2. From the German Football Association.
+    """
+    return _read("bundesliga")

@@ -52,6 +52,19 @@ def test_btheb_is_the_source_in_long_form():
     assert (last["drug"] == (wide["drug"] == "Yes")).all()
 
 
+def test_bundesliga_is_one_season():
+    data = datasets.load_bundesliga()
+    expected = source("vcd", "Bundesliga").query("Year == 2008").reset_index(drop=True)
+    pd.testing.assert_frame_equal(data, expected[data.columns], check_dtype=False)
+
+
+def test_bluetits_are_full_sibs_of_unmeasured_parents():
+    data = datasets.load_bluetits()
+    assert data["animal"].is_unique and not data.isna().any(axis=None)
+    assert len(data[["sire", "dam"]].drop_duplicates()) == data["dam"].nunique() == 106
+    assert not data["animal"].isin([*data["sire"], *data["dam"]]).any()
+
+
 @pytest.mark.parametrize("name", datasets.__all__)
 def test_a_loader_states_its_shape_and_licence_and_returns_a_fresh_frame(name):
     loader = getattr(datasets, name)
