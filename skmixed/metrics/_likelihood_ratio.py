@@ -1,6 +1,7 @@
 """The likelihood-ratio test of nested mixed models."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,10 @@ from skmixed.metrics._fitted import fitted_view, model_data
 
 # How far below the small model's log-likelihood an optimiser may leave the large one's.
 _SLACK = 0.01
+# So many of the iterative solver's errors may add to that.
+_SIGMAS = 4.0
+# Its error is not worth a warning where the p-value stays below this, or within this ratio.
+_DECISIVE, _STEADY = 1e-3, 1.1
 
 
 class LikelihoodRatio(NamedTuple):
@@ -98,7 +103,8 @@ def likelihood_ratio_test(
     Warns
     -----
     UserWarning
-        If the formulas leave nesting in doubt, or a fit did not reach a maximum.
+        If the formulas leave nesting in doubt, a fit did not reach a maximum, or the iterative
+        solver's `loglik_error_` blurs the p-value.
     """
     check_option("method", method, ("chi-square", "bootstrap"))
     estimators = small, large
@@ -127,7 +133,8 @@ def likelihood_ratio_test(
         if doubt.is_firm:
             raise ValueError(f"The models are not nested: {doubt.reason}. {remedy}")
     gain = large.model.loglik_ - small.model.loglik_
-    if gain < -_SLACK:
+    error = math.hypot(small.model.loglik_error_, large.model.loglik_error_)
+    if gain < -_SLACK - _SIGMAS * error:
         raise ValueError(
             f"The large model's log-likelihood is {-gain:.3g} below the small one's, so either "
             "they are not nested, or its fit missed the maximum. Compare them by aic_."
@@ -138,6 +145,7 @@ def likelihood_ratio_test(
         if view.status() != "converged" and not view.status().startswith(AT_LIMIT):
             warn(f"The test is unreliable, given how the {name} fit ended: {view.status()}.")
     statistic = max(2 * gain, 0.0)
+    _warn_if_blurred(2 * gain, 2 * error, df)
     if method == "chi-square":
         return LikelihoodRatio(statistic, df, float(special.chdtrc(df, statistic)))
     null, full = (
@@ -150,6 +158,17 @@ def likelihood_ratio_test(
     size = replicates.batch_size(full.problem, together=True)
     drawn = replicates.Runner(n_jobs, verbose).random(work, n_replicates, size, random_state)
     return _among(statistic, df, replicates.collected(drawn, "replicates", "They are left out.", 1))
+
+
+def _warn_if_blurred(statistic: float, error: float, df: int) -> None:
+    least, most = special.chdtrc(df, np.maximum(statistic + error * np.array([2, -2]), 0.0))
+    if most > max(_DECISIVE, _STEADY * least):
+        warn(
+            f"The iterative solver leaves an error of about {error:.2g} in the statistic, so "
+            f"chi-square's p-value could be anywhere from {least:.2g} to {most:.2g}. If that "
+            "matters, refit with solver='exact', or test coefficients with inference.anova or "
+            "inference.hypothesis, which do not use the log-likelihood."
+        )
 
 
 def _training(

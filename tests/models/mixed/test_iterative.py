@@ -2,6 +2,8 @@
 
 import functools
 import pickle
+import re
+from copy import copy as shallow_copy
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,7 @@ from skmixed._models.mixed.engine.linalg import krylov, whitened
 from skmixed._models.mixed.engine.linalg.iterative_solver import IterativeSolver
 from skmixed._models.mixed.engine.linalg.solver import Solver
 from skmixed._models.mixed.engine.problem import Factor
+from skmixed.metrics import likelihood_ratio_test
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -152,6 +155,25 @@ def test_a_saved_fit_predicts_prints_and_compares():
         assert_frame_equal(found, right, rtol=0.02, atol=1e-3)
     with pytest.raises(ValueError, match="needs the exact solver"):
         model.summary(df="kenward-roger")
+
+
+def test_a_likelihood_ratio_allows_for_the_errors():
+    exact, model = both("reml")
+    formula = "y ~ f + x + (x || user) + (1 | item)"
+    right, large = (MixedRegressor(formula, solver=s).fit(DATA) for s in ("exact", "iterative"))
+    with pytest.warns(UserWarning, match="iterative solver leaves an error") as caught:
+        likelihood_ratio_test(model, large)
+    least, most = re.search(r"from (\S+) to (\S+)\. If", str(caught[0].message)).groups()
+    assert float(least) <= likelihood_ratio_test(exact, right).p_value <= float(most)
+    # Chance can leave the large model below the small one, but only so far.
+    large = shallow_copy(large)
+    large.loglik_ = exact.loglik_ - 0.01 - 2.5 * large.loglik_error_
+    assert likelihood_ratio_test(exact, large).statistic == 0
+    large.loglik_ = exact.loglik_ - 0.01 - 5 * large.loglik_error_
+    with pytest.raises(ValueError, match="below the small one's"):
+        likelihood_ratio_test(exact, large)
+    large.loglik_ = exact.loglik_ + 20
+    assert likelihood_ratio_test(exact, large).p_value < 1e-9
 
 
 def test_the_exact_solver_is_chosen_wherever_it_can_run(monkeypatch):
