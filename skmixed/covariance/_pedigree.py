@@ -1,5 +1,6 @@
 """The additive relationship matrix of a pedigree, held as the pedigree itself."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -19,7 +20,7 @@ _NAMES = {
     "dam": ("dam", "mother", "dam_id"),
 }
 # Pedigree files mark an unknown parent so, unless an animal has that label.
-_UNKNOWN = ("", "0", ".", "*", "NA")
+_UNKNOWN = (None, 0, -1, "", "0", "-1", ".", "*", "-", "?", "NA", "N/A", "<NA>", "nan", "None")
 _SHOWN = 8
 
 
@@ -118,8 +119,8 @@ def from_pedigree(
     Parameters
     ----------
     frame : DataFrame
-        One row for each animal, in any order. An unknown parent is missing, blank or 0. A parent
-        with no row of its own is a founder.
+        One row for each animal, in any order. An unknown parent is missing, blank, 0 or -1. A
+        parent with no row of its own is a founder.
     id, sire, dam : str, optional
         The columns of the animal and its parents. By default they are found by these names, or
         as "animal", "father" and "mother"; otherwise they are the first three.
@@ -127,6 +128,11 @@ def from_pedigree(
     Returns
     -------
     Pedigree
+
+    Warns
+    -----
+    UserWarning
+        If a parent with no row is both of an animal's parents, as a code for "unknown" would be.
 
     Examples
     --------
@@ -144,7 +150,7 @@ def from_pedigree(
         raise ValueError(f"The animal in row {row} of the pedigree has no label. Fill it in.")
     if any(isinstance(each, str) for column in (own, *both) for each in column):
         own, *both = ([None if v is None else str(v) for v in each] for each in (own, *both))
-    unknown = {None, 0, *_UNKNOWN} - set(own)
+    unknown = set(_UNKNOWN) - set(own)
     labels = sorted({*own, *both[0], *both[1]} - unknown)
     position = {label: i for i, label in enumerate(labels)}
     at = ints([position[each] for each in own])
@@ -155,6 +161,14 @@ def from_pedigree(
         raise ValueError(
             f"The pedigree lists {own[int(differs.argmax())]!r} more than once, with different "
             "parents. Keep one row for each animal."
+        )
+    selfed = given[(given[:, 0] == given[:, 1]) & (given[:, 0] >= 0), 0]
+    if len(codes := np.setdiff1d(selfed, at)):
+        warnings.warn(
+            f"The pedigree gives {labels[codes[0]]!r} as both parents of some animals, and has no "
+            "row for it, so it counts as one founder that was selfed. If it stands for an unknown "
+            "parent, set it to missing; otherwise give it a row.",
+            stacklevel=2,
         )
     depth, cycle = pedigrees.generations(parents)
     if cycle:

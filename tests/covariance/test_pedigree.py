@@ -31,7 +31,7 @@ def test_heavy_inbreeding_selfing_and_single_parents():
     assert_allclose(pedigree.inverse() @ expected.to_numpy(), np.eye(200), atol=1e-9)
 
 
-@pytest.mark.parametrize("unknown", [None, np.nan, "", "0", 0, "."])
+@pytest.mark.parametrize("unknown", [None, np.nan, "", "0", 0, ".", -1, "-", "nan"])
 def test_unknown_parents_and_parents_without_rows(unknown):
     frame = pd.DataFrame({"Dam": ["m", unknown], "animal": ["c", "d"], "Sire": ["f", "c"]})
     pedigree = from_pedigree(frame)
@@ -61,3 +61,10 @@ def test_an_animal_may_be_called_zero():
 def test_a_bad_pedigree_is_named(rows, message):
     with pytest.raises(ValueError, match=message):
         from_pedigree(pd.DataFrame(map(list, rows)))
+
+
+def test_a_code_for_unknown_parents_is_not_silently_an_ancestor():
+    frame = pd.DataFrame({"id": [0, 1, 2], "sire": [-1, -1, 0], "dam": [-1, -1, 1]})
+    assert_allclose(from_pedigree(frame).to_frame(), [[1, 0, 0.5], [0, 1, 0.5], [0.5, 0.5, 1]])
+    with pytest.warns(UserWarning, match="-999 as both parents"):
+        assert from_pedigree(frame.replace(-1, -999)).inbreeding[0] == 0.5
