@@ -148,3 +148,13 @@ def test_predictions_are_lazy_and_keep_the_index():
 def test_what_cannot_be_summed_says_so(model, message):
     with pytest.raises(ValueError, match=message):
         model.fit(dd.from_pandas(DATA, npartitions=2))
+
+
+def test_a_rare_level_that_a_function_makes_is_refused_with_its_remedy():
+    data = DATA.assign(z=np.arange(len(DATA)) / 2)
+    frame = dd.from_pandas(data, npartitions=2)
+    with pytest.raises(ValueError, match=r"so rare that the first pass .* X\.assign"):
+        MixedRegressor("y ~ cut(z, c(-1, 2001.2, 2001.7, 3000))").fit(frame)
+    frame = frame.assign(bin=1 * (frame.z > 2001.2) + 1 * (frame.z > 2001.7))
+    model = MixedRegressor("y ~ C(bin)")
+    assert_same(clone(model).fit(frame), model.fit(frame.compute()))

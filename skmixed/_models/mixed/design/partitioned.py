@@ -158,7 +158,16 @@ def _summed(table: Table, plan: _Plan) -> tuple[moments.Moments, list[int]]:
     spec, part = plan.spec, plan.spec.parts[0]
     _, keep, weights = plan.needs.rows(table)
     table, weights = table.take(keep), weights[keep]
-    rows = replace(spec.transform(table, context=plan.context, response=True), weight=weights)
+    try:
+        rows = replace(spec.transform(table, context=plan.context, response=True), weight=weights)
+    except ValueError as error:
+        cause, unseen, _ = str(error).partition(" that were not seen in training")
+        if not unseen:
+            raise
+        raise ValueError(
+            f"{cause} so rare that the first pass missed them. It finds all of a column's levels, "
+            "so compute this one first, with X.assign()."
+        ) from None
     cell = plan.known.get_indexer(_levels(rows))
     if (cell < 0).any():
         raise ValueError("Its groups changed between two passes. Make X repeatable, or persist it.")
