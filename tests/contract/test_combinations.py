@@ -1,7 +1,7 @@
 """Any combination of the pieces works, or is refused with its reason.
 
-Each family's wrappers compile loops of their own, so only a few families are drawn by default.
-`SKMIXED_COMBINATIONS=500` adds that many draws from them all.
+Each family's wrappers compile loops of their own, so by default only a few families are drawn with
+them. `SKMIXED_COMBINATIONS=500` adds that many draws with nothing left out.
 """
 
 import os
@@ -15,6 +15,7 @@ from tests.contract import combinations as c
 CASES = [
     *(c.draw(seed, ["gaussian"]) for seed in range(24)),
     *(c.draw(seed, ["poisson", "bernoulli", "ordinal"]) for seed in range(24, 36)),
+    *(c.draw(seed, [name], c.WRAPPERS) for seed, name in enumerate(c.FAMILIES, 36)),
     *(c.draw(1000 + seed) for seed in range(int(os.environ.get("SKMIXED_COMBINATIONS", "0")))),
 ]
 
@@ -26,14 +27,17 @@ def reasons(case):
     has_sds = case.residual.startswith(("us", "ar1h", "csh"))
     has_intercept = case.random.endswith(("id)", "rater)"))
     is_sampled, has_effects = case.method == "sampler", "|" in case.dispersion
+    is_mixed = case.partner not in ("", "gaussian")
     applies = {
         "can be negative": case.zero and case.family in ("gaussian", "student"),
         "hurdle": case.zero.startswith("zero_inflation") and not has_zeros,
-        "dispersion cannot be used": case.dispersion and case.family in ("poisson", "binomial"),
+        "dispersion cannot be used": case.dispersion and case.family in c.UNDISPERSED,
         "censoring": case.censoring and (has_zeros or case.residual or case.zero),
         "needs Gaussian residuals": case.residual and case.family != "gaussian",
         "cannot be told apart": has_intercept and case.residual.startswith(("us", "cs(", "toep")),
         "dispersion": case.residual and case.dispersion and (has_effects or has_sds or is_sampled),
+        "no grouping factor in common": case.partner and not case.random.startswith("("),
+        "cannot be sampled with both": is_sampled and case.residual and is_mixed,
     }
     return [words for words, holds in applies.items() if holds]
 
@@ -47,7 +51,7 @@ def test_a_combination_works_or_is_refused_with_its_reason(case):
         if not any(words in str(error) for words in reasons(case)):
             raise
         return
-    c.check_report(model)
+    c.check_report(case, model)
     c.check_predictions(case, model, data)
     c.check_densities(case, model, data)
     c.check_saved(model, data)
