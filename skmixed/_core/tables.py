@@ -12,6 +12,31 @@ from skmixed._formula.arguments import check_option, tail_probability
 from skmixed._formula.messages import listing, warn
 
 _AXES = {"chain_axis": 0, "draw_axis": 1}
+# By default, pandas cuts a row's label short from this length on.
+_LONG_LABEL = 50
+
+
+class _WideTable(pd.DataFrame):
+    """A frame that prints its labels and its columns in full."""
+
+    @property
+    def _constructor(self) -> Any:
+        return _WideTable
+
+    def __repr__(self) -> str:
+        options = "display.max_colwidth", None, "display.max_columns", None
+        with pd.option_context(*options, "display.expand_frame_repr", False):
+            return super().__repr__()
+
+    def __reduce__(self) -> Any:
+        # A saved table must open without this class.
+        return pd.DataFrame, (pd.DataFrame(self),)
+
+
+def with_whole_labels(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a summary that `print` does not cut short: a label's end may tell it from others."""
+    is_long = any(len(str(label)) >= _LONG_LABEL for label in table.index)
+    return _WideTable(table) if is_long else table
 
 
 def draws_frame(draws: Floats, labels: Sequence[str]) -> pd.DataFrame:
@@ -74,7 +99,7 @@ def posterior_table(frame: pd.DataFrame, level: float, interval: str) -> pd.Data
         table["ess_bulk"] = stats.ess(draws, method="bulk", **_AXES)
         table["ess_tail"] = stats.ess(draws, method="tail", prob=(0.05, 0.95), **_AXES)
         table["r_hat"] = stats.rhat(several, **_AXES)
-    return table
+    return with_whole_labels(table)
 
 
 def wald_table(

@@ -15,6 +15,7 @@ from skmixed._formula.arguments import check_option, tail_probability
 from skmixed._formula.messages import listing, warn
 from skmixed._models.mixed.resampling.profiles import profile_row
 from skmixed._models.mixed.resampling.replicates import Runner, Training, summary_values
+from skmixed._models.mixed.results.summary import all_labels
 from skmixed.inference._bootstrap import resampled
 from skmixed.inference._refits import refitting, training_of
 from skmixed.inference._study import Study
@@ -103,7 +104,7 @@ def profiles(
 ) -> pd.DataFrame:
     """Return each parameter's values at these signed roots of the rise in the deviance."""
     summary, maximum = training.model.summary(), training.maximum(reml=False)
-    names = _chosen(parameters, summary.index)
+    names, summary = _chosen(parameters, summary.index), summary.loc[all_labels(training.spec)]
     # At a boundary, the summary's interval is a better guide than its standard error.
     errors = np.fmin(summary["se"], (summary["upper"] - summary["lower"]) / 3.92).to_numpy()
     errors = np.fmax(errors, np.fmin((summary["upper"] - summary["lower"]) / 8, 1e100).to_numpy())

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 from skmixed import BayesianMixedRegressor, MixedRegressor, MultivariateMixedRegressor, families
 from skmixed.datasets import load_sleepstudy
-from skmixed.inference import average_effects, bootstrap
+from skmixed.inference import average_effects, bootstrap, confidence_intervals
 from skmixed.metrics import likelihood_ratio_test
 from skmixed.priors import HalfNormal, InverseGamma, Normal
 from tests.families import reference
@@ -88,8 +88,19 @@ def test_a_ts_posterior_is_that_of_a_grid():
     groups = np.exp(law.logpdf(y[:, None]).reshape(nu.size, phi.size, 8, 5, -1).sum(axis=3))
     height = np.log(groups @ stats.norm.pdf(b[:, None], 0, sd.ravel())).sum(axis=2)
     mass = special.softmax(height - ((nu - 2) ** 2 + sd**2) / 0.98 - 4 * phi - 1.5 * np.exp(-phi))
-    expected = [(mass * each).sum() for each in (1 + np.exp(nu), sd, np.exp(phi / 2))]
+    expected = [(mass * each).sum() for each in (sd, np.exp(phi / 2), 1 + np.exp(nu))]
     assert (abs(table.estimate - expected) < 4 * table.mcse).all()
+
+
+def test_nu_follows_the_scale_in_every_table():
+    model, data = fitted("t_orthodont"), reference.data_of("t_orthodont")
+    table = model.summary()
+    assert list(table.index[-3:]) == ["sd(Intercept|Subject)", "scale(residual)", "nu(residual)"]
+    assert model.stochastic_errors_.index.equals(table.index)
+    for options in ({}, {"method": "bootstrap", "n_replicates": 20, "random_state": 0}):
+        found = confidence_intervals(model, data, **options)
+        assert found.index.equals(table.index)
+        assert ((found.lower < table.estimate) & (table.estimate < found.upper)).all()
 
 
 def test_a_t_of_normal_data_is_the_gaussian_fit():

@@ -270,8 +270,8 @@ class LikelihoodModel(ProbesMixin, MixedModel):
             each = inference.df(identity)
         table = results.likelihood_table(spec, fit, root, each, level)
         if check_flag("exponentiate", exponentiate):
-            return tables.exponentiated(table, self._linear_model().log_ratios())
-        return table
+            table = tables.exponentiated(table, self._linear_model().log_ratios())
+        return tables.with_whole_labels(table)
 
     def _fitting_facts(self) -> Facts:
         integral = {0: "", 1: " (Laplace)"}.get(self._n_quad, f" ({self._n_quad}-point quadrature)")
@@ -338,7 +338,10 @@ class BayesianModel(SamplerMixin, MixedModel):
         rows = results.variance_rows(spec)
         coef = scalars.coef_values(spec, found.parameters.coef)
         values = np.hstack([coef, results.variance_values(rows, found.parameters)])
-        labels = scalars.coef_labels(spec) + [row.label for row in rows]
+        labels = results.all_labels(spec)
+        if spec.scalars:
+            order = results.shown_order(spec)
+            values, labels = values[:, order], [labels[c] for c in order]
         shape = settings.n_chains, settings.n_draws
         scales = _global_scales(priors.coefficients, found.parameters, shape)
         self._keep_draws(found.run, values.reshape(*shape, -1), labels, watched=scales)

@@ -50,8 +50,8 @@ class ProbesMixin:
     def stochastic_errors_(self) -> pd.Series:
         """The sd of each estimate over the iterative solver's choice of probe vectors, or 0."""
         spec, fit = self._fitted()
-        rows = results.variance_rows(spec)
-        labels = scalars.coef_labels(spec) + [row.label for row in rows]
+        rows, order = results.variance_rows(spec), results.shown_order(spec)
+        labels = pd.Index(results.all_labels(spec))[order]
         if self._probes is None:
             return pd.Series(0.0, labels)
         fit = replace(fit, directions=self._probes.directions)
@@ -60,12 +60,13 @@ class ProbesMixin:
             np.hstack([scalars.coef_values(spec, at.coef), results.variance_values(rows, at)])
             for at in (shifted(fit, step), shifted(fit, -step))
         )
-        return pd.Series(np.linalg.norm(up - down, axis=0) / (2 * step), labels)
+        return pd.Series(np.linalg.norm(up - down, axis=0)[order] / (2 * step), labels)
 
     def _solver_facts(self) -> list[str]:
         if (errors := self._probes) is None:
             return []
         return [
             f"iterative, {errors.n_probes} probes; stochastic error {errors.loglik:.2g} in the "
-            f"log-likelihood, and up to {errors.share:.1g} se in the estimates"
+            f"log-likelihood, {2 * errors.loglik:.2g} in AIC and BIC, and up to "
+            f"{errors.share:.1g} se in the estimates"
         ]

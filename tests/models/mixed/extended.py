@@ -194,7 +194,8 @@ def fit(family, link, data, **options):
 def _loglik(family, link, groups, modes, at):
     (moving, fixed), mean, sd = _densities(family), MEANS[link], at.pop("sd(Intercept|g)")
     intercept, on_x, on_z = (at.pop(name, 0) for name in ("Intercept", "x", "z"))
-    a = list(at.values())
+    # The densities take a family's own parameter before its dispersion.
+    a = [at[name] for name in sorted(at, key=lambda name: not name.startswith(("nu(", "power(")))]
     total, h = 0, sd * mp.mpf("1e-25")
     for g, rows in enumerate(groups):
         known = [(y, intercept + on_x * x + on_z * z, n) for y, x, z, n in rows]

@@ -25,8 +25,13 @@ from skmixed._models.mixed.priors.ordering import put_in_order
 from skmixed._models.mixed.priors.resolve import ResolvedPriors, resolve_priors
 from skmixed._models.mixed.results.fitted import MixedFit
 from skmixed._models.mixed.results.log_prior import listed
-from skmixed._models.mixed.results.scalars import coef_labels, coef_values
-from skmixed._models.mixed.results.summary import variance_rows, variance_values
+from skmixed._models.mixed.results.scalars import coef_values
+from skmixed._models.mixed.results.summary import (
+    all_labels,
+    shown_order,
+    variance_rows,
+    variance_values,
+)
 from skmixed._models.mixed.reweighting import MixedTraining
 from skmixed._models.mixed.smooths.mean import with_drawn_curves
 from skmixed.covariance._sized import Sized
@@ -89,7 +94,7 @@ def labelled(spec: DesignSpec, parameters: Parameters) -> pd.DataFrame:
     """Return draws with the summary's rows as columns."""
     rows = variance_rows(spec)
     values = np.hstack([coef_values(spec, parameters.coef), variance_values(rows, parameters)])
-    return pd.DataFrame(values, columns=coef_labels(spec) + [row.label for row in rows])
+    return pd.DataFrame(values, columns=all_labels(spec)).iloc[:, shown_order(spec)]
 
 
 class _Resolved(NamedTuple):

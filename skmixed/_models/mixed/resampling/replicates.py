@@ -24,7 +24,7 @@ from skmixed._models.mixed.engine.standardise import is_linear
 from skmixed._models.mixed.resampling.replicas import replica
 from skmixed._models.mixed.resampling.rows import Units, simulated, training_problem
 from skmixed._models.mixed.results.scalars import coef_values
-from skmixed._models.mixed.results.summary import variance_rows, variance_values
+from skmixed._models.mixed.results.summary import shown_order, variance_rows, variance_values
 from skmixed._models.mixed.view import MaximumView
 
 #: Gives the numbers for one refit, from its design, its estimates and a way to get its rows.
@@ -159,7 +159,7 @@ def of_replica(model: Any, function: Callable[[Any], Any]) -> Measure:
 
 def summary_values(spec: DesignSpec) -> Measure:
     """Return the measure that gives the summary's rows; NaN for a correlation with no variance."""
-    rows = variance_rows(spec)
+    rows, order = variance_rows(spec), shown_order(spec)
     structural = [c for c, row in enumerate(rows) if row.is_structural]
     plain = [(c, row) for c, row in enumerate(rows) if row.kind == "cor" and not row.is_structural]
 
@@ -171,7 +171,7 @@ def summary_values(spec: DesignSpec) -> Measure:
             root = point.parameters.roots[row.owner][0]
             if not all(root[term].any() for term in row.terms):
                 values[c] = np.nan
-        return np.concatenate([coef_values(spec, point.parameters.coef)[0], values])
+        return np.concatenate([coef_values(spec, point.parameters.coef)[0], values])[order]
 
     return measure
 

@@ -23,7 +23,7 @@ from skmixed._models.mixed.results.nearby import (
     shifted,
 )
 from skmixed._models.mixed.results.residual import reported
-from skmixed._models.mixed.results.scalars import on_own_scales
+from skmixed._models.mixed.results.scalars import coef_labels, on_own_scales
 from skmixed.covariance import Unstructured
 
 _POWERS = {"sigma": 0.5, "shape": -1.0, "variance": 1.0}
@@ -96,6 +96,27 @@ def variance_rows(spec: DesignSpec) -> list[SummaryRow]:
                 for w in others
             ]
     return rows
+
+
+def all_labels(spec: DesignSpec) -> list[str]:
+    """Return the labels of the coefficients, and then of the `variance_rows`."""
+    return coef_labels(spec) + [row.label for row in variance_rows(spec)]
+
+
+def shown_order(spec: DesignSpec) -> list[int]:
+    """Return the places in `all_labels` of the summary's rows.
+
+    A family's parameter, such as a t's nu, is fitted as a coefficient but follows its dispersion.
+    """
+    rows, p = variance_rows(spec), len(spec.coef_names)
+    places: list[float] = list(range(p + len(rows)))
+    for b, c in spec.scalars.items():
+        before = (
+            row.kind in ("sd", "cor") or (row.kind in _POWERS and row.owner <= spec.owners[b])
+            for row in rows
+        )
+        places[c] = p + sum(before) - 0.5
+    return sorted(range(len(places)), key=places.__getitem__)
 
 
 def variance_values(rows: list[SummaryRow], parameters: Parameters) -> Floats:
@@ -191,7 +212,8 @@ def likelihood_table(
             "lower": bounds[0],
             "upper": bounds[1],
         }
-    return pd.concat([table, pd.DataFrame.from_dict(found, orient="index")]) if found else table
+    table = pd.concat([table, pd.DataFrame.from_dict(found, orient="index")]) if found else table
+    return table.iloc[shown_order(spec)] if spec.scalars else table
 
 
 def _swing(rows: list[SummaryRow], fit: MixedFit, step: float) -> Floats:

@@ -216,3 +216,12 @@ def test_the_coefficients_of_a_log_sd_are_tested_by_wald(df):
         inference.hypothesis(model, DATA, np.eye(5)[3:], df=d).joint() for d in (df, "wald")
     )
     assert found.p_value == pytest.approx(wald.p_value)
+
+
+def test_a_printed_summary_keeps_the_arm_at_the_end_of_a_long_label():
+    table = MixedRegressor("y ~ x", residual="us(visit | arm / id)").fit(trial()).summary()
+    assert max(map(len, table.index)) > 50
+    for text in (str(table), repr(table.round(2))):
+        assert all(each in text for each in [*table.index, *table.columns]) and "..." not in text
+    saved = pickle.loads(pickle.dumps(table))
+    assert type(saved) is pd.DataFrame and saved.equals(table)
