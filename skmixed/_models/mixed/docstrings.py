@@ -141,8 +141,11 @@ _PARTS = {
         formula : str, optional
             The random terms and any offset, such as ``"y ~ (1 | a) + (x | b)"``. It is code: never
             take one from an untrusted source. None gives the learner no effects.
-        n_folds : int, default=3
-            The folds of held-out rows. More take longer, and overstate the learner's error less.
+        n_folds : int, optional
+            The folds of held-out rows, each with a full fit of the learner. More take longer, and
+            overstate its error less. The default is 3, but a regressor with 2,000 rows or more
+            then saves time: one held-out fifth serves unless the learner memorises its rows, and
+            gradient boosting takes fewer and longer steps in all but its last fit.
         max_iter : int, default=10
             The most rounds, each of which fits the learner to every fold and then the effects.
         tol : float, default=0.5

@@ -6,6 +6,8 @@
 3. The learner is fitted to the response less the effects, and predicts held-out rows. A mixed
    model of what it misses gives new effects and variances. That repeats until the effects settle.
 4. The learner is fitted to all rows.
+
+Unless the number of folds is given, a regressor with plenty of rows takes `shortcuts` in 2 and 3.
 """
 
 from collections.abc import Callable
@@ -22,7 +24,7 @@ from skmixed._formula.fingerprints import row_keys
 from skmixed._models.mixed.engine.likelihood.iterative_fit import maximise_by
 from skmixed._models.mixed.engine.likelihood.search import Estimate
 from skmixed._models.mixed.engine.problem import Problem, is_nested
-from skmixed._models.mixed.learners import folds
+from skmixed._models.mixed.learners import folds, shortcuts
 from skmixed._models.mixed.learners.features import readable
 from skmixed._models.mixed.learners.learner import Learner, Target
 from skmixed._models.mixed.results.fitted import MixedFit
@@ -32,12 +34,14 @@ _MOST_COLUMNS, _ROWS_PER_COLUMN, _GROUPS_PER_COLUMN = 40, 10, 4
 # Log-odds beyond this, from a linear model, are too bold a start.
 _BOLDEST = 3.0
 _STEPS_WITHOUT_GROUPS = 4
+FOLDS = 3
 
 
 class Alternated(NamedTuple):
     """A learner fitted to all rows, whose scores times `scale` stand for `problem`'s offset.
 
     `unseen` holds, for each factor that was held out whole, the fit that gives its covariance.
+    `held_share` is the share of the rows on which the learner's error was measured.
     """
 
     fitted: Any
@@ -46,6 +50,7 @@ class Alternated(NamedTuple):
     unseen: dict[int, MixedFit]
     n_rounds: int
     has_settled: bool
+    held_share: float
 
 
 def effect_parts(problem: Problem, effects: tuple[Floats, ...]) -> Floats:
@@ -63,12 +68,14 @@ class Alternation:
         problem: Problem,
         learner: Learner,
         fit_arrays: Callable[[Problem], MixedFit],
-        n_folds: int,
+        n_folds: int | None,
         salt: int,
     ) -> None:
         self.problem, self.learner, self._fit_arrays = problem, learner, fit_arrays
-        self.n_folds, self.salt, self.n = min(n_folds, len(problem.y)), salt, len(problem.y)
-        self.is_binary = learner.classes is not None
+        self.salt, self.n, self.is_binary = salt, len(problem.y), learner.classes is not None
+        self.n_folds, self.held_share = min(n_folds or FOLDS, self.n), 1.0
+        self.is_brief = n_folds is None and self.n >= shortcuts.PLENTY and not self.is_binary
+        self.stand_in = shortcuts.shortened(learner.template) if self.is_brief else None
         self.columns = [readable(learner.table, name) for name in learner.spec.columns]
         self.shares = [
             [folds.between_share(each, factor.codes) for each in self.columns]
@@ -84,12 +91,13 @@ class Alternation:
         if not problem.factors:
             return self._without_groups()
         own, parts = self._linear_start(np.zeros(self.n), squares=True)
+        guide = problem.y - problem.offset - own - parts.sum(axis=0)
         unseen = self._hold_out_groups(own, parts) if self.recognisable.any() else {}
         fold, has_settled, count = self._row_folds(), False, 0
         while count < max_iter and not has_settled:
             count, used = count + 1, parts
             target = learner.target(own, problem.offset + used.sum(axis=0))
-            scale, own = self._calibrated(self._hold_out_rows(target, fold))
+            scale, own = self._calibrated(self._hold_out_rows(target, fold, guide))
             shifted = replace(problem, offset=problem.offset + own)
             found = _maximise(shifted)
             parts = effect_parts(problem, found.effects)
@@ -100,7 +108,8 @@ class Alternation:
             # The effects answer to what the learner took in of recognisable groups: keep to that.
             last = np.where(self.recognisable[:, None], used, parts)
             target = learner.target(own, problem.offset + last.sum(axis=0))
-        return Alternated(learner.fit(target, every), scale, shifted, unseen, count, has_settled)
+        fitted = learner.fit(target, every)
+        return Alternated(fitted, scale, shifted, unseen, count, has_settled, self.held_share)
 
     def _without_groups(self) -> Alternated:
         problem, learner, every = self.problem, self.learner, np.arange(self.n)
@@ -110,21 +119,33 @@ class Alternation:
             target = learner.target(learner.held_out(fitted, every), problem.offset)
             fitted = learner.fit(target, every)
         if not self.is_binary:
-            own = self._hold_out_rows(target, self._row_folds())
+            own = self._hold_out_rows(target, self._row_folds(), target.values - self.level)
             problem = replace(problem, offset=problem.offset + own)
-        return Alternated(fitted, 1.0, problem, {}, 1, True)
+        return Alternated(fitted, 1.0, problem, {}, 1, True, self.held_share)
 
     def _row_folds(self) -> Ints:
         problem, salt = self.problem, np.full(self.n, self.salt)
         keys = row_keys(problem.y, *(each for each in self.columns if each is not None), salt)
         strata = [each.codes for each in sorted(problem.factors, key=lambda f: f.n_levels)]
+        if self.is_brief:
+            uneven = shortcuts.UNEVEN_FOLDS
+            return uneven[folds.row_folds(keys, strata, len(uneven))]
         return folds.row_folds(keys, strata + [problem.y] * self.is_binary, self.n_folds)
 
-    def _hold_out_rows(self, target: Target, fold: Ints) -> Floats:
-        predicted = np.empty(self.n)
+    def _hold_out_rows(self, target: Target, fold: Ints, guide: Floats) -> Floats:
+        """Return each row's prediction by a learner that has not seen it, or an estimate of it."""
+        learner, predicted, self.held_share = self.learner, np.empty(self.n), 1.0
         for k in range(self.n_folds):
-            fitted, test = self.learner.fit(target, np.flatnonzero(fold != k)), fold == k
-            predicted[test] = self.learner.held_out(fitted, np.flatnonzero(test))
+            test = fold == k
+            fitted = learner.fit(target, np.flatnonzero(~test), self.stand_in)
+            if k or not self.is_brief:
+                predicted[test] = learner.held_out(fitted, np.flatnonzero(test))
+                continue
+            predicted = learner.held_out(fitted, np.arange(self.n)).copy()
+            errors, weight = target.values - predicted, self.problem.weight
+            if (scaled := shortcuts.as_if_held_out(errors, test, guide, weight)) is not None:
+                self.held_share = float(test.mean())
+                return np.asarray(target.values - scaled)
         return predicted
 
     def _hold_out_groups(self, own: Floats, parts: Floats) -> dict[int, MixedFit]:
@@ -137,7 +158,8 @@ class Alternation:
         dealt = {f: folds.group_folds(problem.factors[f].codes, count, self.salt) for f in members}
         predicted, levels = {f: np.zeros(self.n) for f in members}, []
         for train, tests in folds.group_splits(dealt):
-            values = learner.held_out(learner.fit(target, np.flatnonzero(train)), np.arange(self.n))
+            fitted = learner.fit(target, np.flatnonzero(train), self.stand_in)
+            values = learner.held_out(fitted, np.arange(self.n))
             # Leaving out high groups lowers every prediction, which would count them twice.
             levels.append(np.average(values, weights=problem.weight))
             for f, test in tests.items():

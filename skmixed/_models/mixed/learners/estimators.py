@@ -18,7 +18,7 @@ class _WithSettings(LearnerModel):
         estimator: Any = None,
         formula: str | None = None,
         *,
-        n_folds: int = 3,
+        n_folds: int | None = None,
         max_iter: int = 10,
         tol: float = 0.5,
         random_state: Any = None,

@@ -24,7 +24,7 @@ from skmixed._formula.syntax import Node, source, walk
 from skmixed._models.mixed.design.build import build_design
 from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed._models.mixed.engine.problem import Problem
-from skmixed._models.mixed.learners.alternation import Alternation
+from skmixed._models.mixed.learners.alternation import FOLDS, Alternation
 from skmixed._models.mixed.learners.features import FeatureSpec, gaps, takes_gaps
 from skmixed._models.mixed.learners.learner import Learner, scores
 from skmixed._models.mixed.learners.records import RECORDS
@@ -48,7 +48,7 @@ class LearnerModel(PredictionMixin, Estimator):
 
     estimator: Any
     formula: str | None
-    n_folds: int
+    n_folds: int | None
     max_iter: int
     tol: float
     random_state: Any
@@ -63,6 +63,8 @@ class LearnerModel(PredictionMixin, Estimator):
     #: By factor, from groups held out whole: the fit with its covariance, and the residual sd.
     _unseen: dict[int, MixedFit]
     _unseen_sds: dict[int, float]
+    #: The share of the rows on which the learner's error was measured.
+    _held_share: float = 1.0
 
     def _mixed_model(self, formula: str) -> Any:
         """Return the unfitted mixed estimator for this kind of response."""
@@ -94,10 +96,8 @@ class LearnerModel(PredictionMixin, Estimator):
         self : estimator
             The fitted model. If the fit fails, the estimator is left as it was.
         """
-        n_folds, max_iter = (
-            check_count("n_folds", self.n_folds, 2),
-            check_count("max_iter", self.max_iter, 1),
-        )
+        n_folds = None if self.n_folds is None else check_count("n_folds", self.n_folds, 2)
+        max_iter = check_count("max_iter", self.max_iter, 1)
         if not isinstance(self.tol, Real) or not self.tol > 0:
             raise ValueError(f"tol must be a number above 0; got {self.tol!r}.")
         template, salt = self._seeded_learner()
@@ -116,6 +116,7 @@ class LearnerModel(PredictionMixin, Estimator):
             )
         fit = mixed._fit_arrays(found.problem)
         self.singular_, self._scale = mixed.singular_, found.scale
+        self._held_share = found.held_share
         if spec.classes is None or not spec.factors:
             fit = _without_coefficients(spec, problem, fit, type(template).__name__)
         self._fit, self._unseen = _with_unseen(problem, fit, found.unseen)
@@ -271,6 +272,10 @@ class LearnerModel(PredictionMixin, Estimator):
         for f, sd in self._unseen_sds.items():
             bounds = table.loc["sd(residual)"]
             table.loc[f"sd(residual|unseen {spec.factors[f].name})"] = bounds * sd / bounds.iloc[0]
+        if self._held_share < 1:
+            # Only the held-out rows say how large the errors are.
+            (sd, se, *ends), wider = table.loc["sd(residual)"], self._held_share**-0.5
+            table.loc["sd(residual)"] = [sd, se * wider, *(sd * (e / sd) ** wider for e in ends)]
         return table
 
     def _facts(self) -> Facts:
@@ -280,12 +285,11 @@ class LearnerModel(PredictionMixin, Estimator):
 
     def _fitting_facts(self) -> Facts:
         whole = ", ".join(self._spec.factors[f].name for f in self._unseen)
-        held = (
-            f"rows, in {self._fitted_with['n_folds']} folds"
-            + f"; whole groups of {whole}" * bool(whole)
-        )
+        held = f"rows, in {self._fitted_with['n_folds'] or FOLDS} folds"
+        if self._held_share < 1:
+            held = f"{self._held_share:.0%} of the rows"
         return {
-            "Held out": held,
+            "Held out": held + f"; whole groups of {whole}" * bool(whole),
             "Rounds": f"{self.n_iter_}, with {self.n_fits_} fits of the learner",
         }
 

@@ -100,9 +100,10 @@ class Learner:
         curvature = np.maximum(p * (1 - p), least)
         return Target(own + (self.y - p) / curvature, curvature)
 
-    def fit(self, target: Target, rows: Ints) -> Any:
-        """Return a copy of the learner, fitted to these rows."""
+    def fit(self, target: Target, rows: Ints, stand_in: Any = None) -> Any:
+        """Return a copy of the learner, or of a quicker one of its kind, fitted to these rows."""
         self.n_fits += 1
+        template = self.template if stand_in is None else stand_in
         weights, options = self.frequencies[rows], {}
         if self._weights_as and target.emphasis is not None:
             # Penalties and leaf sizes keep their meaning only if a row weighs 1 on average.
@@ -118,7 +119,7 @@ class Learner:
             return DummyClassifier().fit(self._take(rows), values)
         with one_blas_thread(release=True):
             return self._in_some_coding(
-                lambda: clone(self.template).fit(self._take(rows), values, **options)
+                lambda: clone(template).fit(self._take(rows), values, **options)
             )
 
     def _in_some_coding(self, fit: Callable[[], Any]) -> Any:

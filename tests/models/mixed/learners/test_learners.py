@@ -85,7 +85,8 @@ def test_boosting_comes_near_the_best_possible_error():
     learner = HistGradientBoostingRegressor(max_iter=40, learning_rate=0.2, max_leaf_nodes=8)
     model = RandomEffectsRegressor(learner, ONE).fit(train)
     assert np.mean((model.predict(known) - known["y"]) ** 2) < 1.12 * (1 + 1 / 11)
-    assert model.n_fits_ == 4
+    assert model.n_fits_ == 2
+    assert model.estimator_.get_params() == learner.get_params() and model.estimator_.n_iter_ == 40
 
 
 @pytest.mark.parametrize("random", ["(1 | a) + (1 | b)", "(1 | a/c)", "(x | a)"])
