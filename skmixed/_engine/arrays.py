@@ -1,7 +1,7 @@
 """Array types, the one memory layout for which kernels are compiled, and small helpers."""
 
 from collections.abc import Iterable
-from itertools import accumulate, pairwise
+from itertools import accumulate, pairwise, starmap
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,25 +15,31 @@ Bools: TypeAlias = NDArray[Any]
 # the memory that they take, or of this many to stay in the processor's cache.
 VALUES_AT_ONCE = 4_000_000
 VALUES_IN_CACHE = 100_000
+# From this many columns, BLAS is quicker at a matrix's product with itself than with another.
+_WIDE = 32
 
 
 def floats(values: ArrayLike) -> Floats:
     """Return writable C-ordered float64 values: any other layout would compile a kernel again."""
-    return np.require(values, np.float64, ["C", "W", "E"])
+    array = np.asarray(values, np.float64, order="C")
+    return array if array.flags.writeable else array.copy()
 
 
 def ints(values: ArrayLike) -> Ints:
     """Return writable C-ordered int64 values."""
-    return np.require(values, np.int64, ["C", "W", "E"])
+    array = np.asarray(values, np.int64, order="C")
+    return array if array.flags.writeable else array.copy()
 
 
 def gram(columns: Floats, weight: Floats) -> Floats:
     """Return X' W X, in blocks of rows: a weighted copy of a long X costs more than the product."""
     p = columns.shape[1]
     total, step = np.zeros((p, p)), max(VALUES_IN_CACHE // max(2 * p, 1), 4 * p)
+    is_symmetric = p >= _WIDE and weight.min(initial=0.0) >= 0
     for start in range(0, len(columns), step):
-        block = columns[start : start + step]
-        total += (block.T * weight[start : start + step]) @ block
+        block, own = columns[start : start + step], weight[start : start + step]
+        scaled = block.T * (np.sqrt(own) if is_symmetric else own)
+        total += scaled @ (scaled.T if is_symmetric else block)
     return total
 
 
@@ -44,4 +50,4 @@ def spaced(n_draws: int, count: int) -> Ints:
 
 def block_slices(sizes: Iterable[int]) -> list[slice]:
     """Return consecutive slices of the given sizes."""
-    return [slice(*ends) for ends in pairwise(accumulate(map(int, sizes), initial=0))]
+    return list(starmap(slice, pairwise(accumulate(map(int, sizes), initial=0))))

@@ -58,7 +58,7 @@ class Coupling:
                 scale = self._size(rows[a]) / self._size(rows[b])
                 self.pairs.append(Pair(j, a, b, rows[a], rows[b], slice(end, end + n), scale))
                 end += n
-        self._n_solved = end
+        self._n_solved, self._has_extras = end, problem.has_extras
 
     def _size(self, rows: slice) -> float:
         parts = [self.problem.X, *(factor.Z for factor in self.problem.factors)]
@@ -179,7 +179,7 @@ class Coupling:
 
     def curves_upwards(self, curvature: Floats) -> bool:
         """Say whether the log-likelihood may be convex in some combination of the effects."""
-        if not self.problem.has_extras:
+        if not self._has_extras:
             return bool(curvature.min() < 0)
         is_crossed = curvature.ndim > 1 and bool(self.random_pairs)
         return is_crossed or bool((own(curvature)[self.is_random] < 0).any())

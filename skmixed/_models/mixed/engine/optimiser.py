@@ -4,6 +4,7 @@ scipy's minimisers start from the identity and cannot tell a minimum from a sadd
 of zero is always stationary, and each evaluation is dear, so both matter.
 """
 
+import math
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -15,10 +16,16 @@ _MAX_STEPS = 400
 _MAX_CHECKS = 12
 # After a step longer than this, relative to the parameters, the old curvature is of no use.
 _FAR = 0.15
+# Up to this order, NumPy's checks and LAPACK's divide and conquer cost more than the eigenvalues.
+_SMALL = 24
 
 
 class Objective(Protocol):
-    """A function on the scale of a deviance."""
+    """A function on the scale of a deviance.
+
+    It may also have `known_hessian()`, which gives the exact Hessian in some of the last parameters
+    at the last point evaluated. Only the others then cost an evaluation each.
+    """
 
     def __call__(self, x: Floats) -> tuple[float, Floats]:
         """Return the value and gradient; the value is not finite outside the domain."""
@@ -52,11 +59,12 @@ def minimise(
     for check in range(_MAX_CHECKS):
         hessian = search.descend(hessian, tolerance, refresh=check == 0)
         hessian = search.differentiate(hessian, probe)
-        scale, values, vectors = spectrum(hessian)
         gap = -0.5 * float(search.gradient @ _newton_step(hessian, search.gradient))
         before = search.value
-        if values[0] < -1e-3 and search.leave_saddle(scale * vectors[:, 0], tolerance):
-            continue
+        if lapack.dpotrf(hessian)[1] or math.isnan(gap):
+            scale, values, vectors = spectrum(hessian)
+            if values[0] < -1e-3 and search.leave_saddle(scale * vectors[:, 0], tolerance):
+                continue
         if gap < 100 * tolerance or not search.step(_newton_step(hessian, search.gradient)):
             break
         if before - search.value < tolerance and gap < 1e4 * tolerance:
@@ -90,11 +98,20 @@ def sharpened(objective: Objective, optimum: Optimum, probe: float = 3e-3) -> Op
     return Optimum(search.x, search.value, hessian / 2, optimum.gap, count)
 
 
+def eigenpairs(matrix: Floats) -> tuple[Floats, Floats]:
+    """Return a symmetric matrix's eigenvalues, in rising order, and its eigenvectors."""
+    if 0 < len(matrix) <= _SMALL:
+        values, vectors, failed = lapack.dsyev(matrix, 1, 1)
+        if not failed:
+            return values, vectors
+    return np.linalg.eigh(matrix)
+
+
 def spectrum(hessian: Floats) -> tuple[Floats, Floats, Floats]:
     """Return the scales that make the diagonal 1, and the scaled matrix's eigenpairs."""
     diagonal = np.abs(hessian.diagonal())
     scale = 1 / np.sqrt(np.maximum(diagonal, 1e-12 * diagonal.max() + 1e-100))
-    return scale, *np.linalg.eigh(hessian * scale * scale[:, None])
+    return scale, *eigenpairs(hessian * scale * scale[:, None])
 
 
 def positive(hessian: Floats, floor: float = 1e-10) -> Floats:
@@ -127,24 +144,26 @@ class _Search:
         self.value, self.gradient = self._evaluate(x)
 
     def _evaluate(self, x: Floats) -> tuple[float, Floats]:
-        self.n_evaluations += 1
+        self.n_evaluations, self._evaluated = self.n_evaluations + 1, x
         value, gradient = self.objective(x)
         # An unbounded likelihood ends in slopes whose squares would overflow.
-        is_usable = np.isfinite(value) and np.abs(gradient).max(initial=0.0) < 1e50
+        is_usable = math.isfinite(value) and math.hypot(*gradient.tolist()) < 1e50
         return (value if is_usable else np.inf), gradient
 
     def step(self, direction: Floats) -> bool:
         """Backtrack along the direction; return whether a better point was found."""
-        reach = (np.abs(direction) / (2 + 2 * np.abs(self.x))).max()
+        pairs = zip(direction.tolist(), self.x.tolist(), strict=True)
+        reach = max([abs(move) / (2 + 2 * abs(at)) for move, at in pairs])
         length = 1.0 if reach < 1 else 1 / reach
-        slope, noise = self.gradient @ direction, 1e-13 * abs(self.value) + 1e-12
+        slope, noise = self.gradient.dot(direction), 1e-13 * abs(self.value) + 1e-12
         for _ in range(30):
             x = self.x + length * direction
             value, gradient = self._evaluate(x)
             rise = value - self.value
             # Where rounding hides the fall, a flatter slope is the evidence.
-            flatter = rise < 1e4 * noise and abs(gradient @ direction) < -0.8 * slope
-            if rise <= 1e-4 * length * slope or flatter:
+            if rise <= 1e-4 * length * slope or (
+                rise < 1e4 * noise and abs(gradient @ direction) < -0.8 * slope
+            ):
                 self.x, self.value, self.gradient = x, value, gradient
                 return True
             if -length * slope < noise:
@@ -158,46 +177,76 @@ class _Search:
         for count in range(_MAX_STEPS):
             direction = _newton_step(hessian, self.gradient)
             x, gradient = self.x, self.gradient
-            if -0.5 * gradient @ direction < tolerance or not self.step(direction):
+            if -0.5 * gradient.dot(direction) < tolerance or not self.step(direction):
                 break
             moved, change = self.x - x, self.gradient - gradient
-            if refresh and count < 25 and (np.abs(moved) > _FAR * (0.3 + np.abs(x))).any():
+            pairs = zip(moved.tolist(), x.tolist(), strict=True)
+            if refresh and count < 25 and any(abs(d) > _FAR * (0.3 + abs(at)) for d, at in pairs):
                 hessian = positive(self.objective.curvature())
                 continue
-            expected = hessian @ moved
-            assumed, found = moved @ expected, moved @ change
+            expected = hessian.dot(moved)
+            assumed, found = moved.dot(expected), moved.dot(change)
             if not assumed > 0:
                 break
             if found < 0.2 * assumed:
                 # Powell's damping keeps the matrix positive definite.
                 share = 0.8 * assumed / (assumed - found)
                 change, found = share * change + (1 - share) * expected, 0.2 * assumed
-            hessian = hessian + change * change[:, None] / found
-            hessian -= expected * expected[:, None] / assumed
+            pair = np.array([change, expected])
+            hessian = hessian + (pair.T / (found, -assumed)).dot(pair)
         return hessian
 
     def differentiate(self, guess: Floats, probe: float) -> Floats:
-        """Return the Hessian by forward differences, or backward ones at the domain's edge.
+        """Return the Hessian: what the objective knows of it, and the rest by differences."""
+        known = self._known_hessian()
+        d = len(guess) - len(known)
+        if not len(known):
+            return self._differences(guess, guess, np.eye(d), probe)[0]
+        if not d:
+            return known
+        # The known parameters follow the others along the valley's floor.
+        follow = _newton_step(guess[d:, d:], guess[d:, :d])
+        valley = np.concatenate([np.eye(d), follow])
+        along, across = self._differences(guess, valley.T @ guess @ valley, valley, probe)
+        hessian = np.empty_like(guess)
+        hessian[d:, d:], hessian[d:, :d] = known, across - known @ follow
+        hessian[:d, d:] = hessian[d:, :d].T
+        hessian[:d, :d] = along - hessian[:d, d:] @ follow - follow.T @ across
+        return hessian
 
-        Stepping along the guess's own axes keeps the errors of steep directions out of flat ones.
+    def _known_hessian(self) -> Floats:
+        if not hasattr(self.objective, "known_hessian"):
+            return np.zeros((0, 0))
+        if self._evaluated is not self.x and math.isinf(self._evaluate(self.x)[0]):
+            return np.zeros((0, 0))
+        known = self.objective.known_hessian()
+        return known if np.isfinite(known).all() else np.zeros((0, 0))
+
+    def _differences(
+        self, guess: Floats, reduced: Floats, basis: Floats, probe: float
+    ) -> tuple[Floats, Floats]:
+        """Return basis' H basis, of which `reduced` is a guess, and the last rows of H basis.
+
+        The differences are forward ones, or backward ones at the domain's edge. Stepping along the
+        guess's own axes keeps the errors of steep directions out of flat ones.
         """
-        scale, values, vectors = spectrum(guess)
+        scale, values, vectors = spectrum(reduced)
         # Rounding picks the eigenvectors' signs, and must not pick the side of a difference.
-        vectors = vectors * np.where(np.sqrt(2.0 + np.arange(len(scale))) @ vectors < 0, -1, 1)
-        axes = vectors.T * scale
-        reach = (np.abs(axes) / np.sqrt(1 + self.x**2)).max(axis=1)
+        vectors = vectors * np.copysign(1.0, np.sqrt(np.arange(2.0, 2 + len(scale))).dot(vectors))
+        axes = (vectors.T * scale).dot(basis.T)
+        reach = (np.abs(axes) / np.hypot(1.0, self.x)).max(axis=1)
         steps = probe / np.maximum(np.sqrt(np.abs(values)), reach)
-        changes = axes @ guess
-        for change, axis, step in zip(changes, axes, steps, strict=True):
+        changes = axes.dot(guess)
+        for i, step in enumerate(steps.tolist()):
             for signed in (step, -step):
-                value, gradient = self._evaluate(self.x + signed * axis)
-                if np.isfinite(value):
-                    change[:] = (gradient - self.gradient) / signed
+                value, gradient = self._evaluate(self.x + signed * axes[i])
+                if math.isfinite(value):
+                    changes[i] = (gradient - self.gradient) / signed
                     break
-        hessian, back = changes @ axes.T, vectors / scale[:, None]
+        back, squares = vectors / scale[:, None], steps * steps
         # Of each pair's two estimates, trust more the one from the longer step.
-        trust = steps[:, None] ** 2 / (steps[:, None] ** 2 + steps**2)
-        return back @ (trust * hessian + (trust * hessian).T) @ back.T
+        half = squares[:, None] / (squares[:, None] + squares) * changes.dot(axes.T)
+        return back.dot(half + half.T).dot(back.T), back.dot(changes[:, len(scale) :]).T
 
     def leave_saddle(self, direction: Floats, tolerance: float) -> bool:
         """Try a direction of negative curvature at several lengths."""

@@ -82,7 +82,10 @@ def rough_predictor(problem: Problem, shrink: float = 0.5) -> Floats:
 
 def predictor_units(problem: Problem) -> Floats:
     """Return each predictor's unit: 1, or twice the sd of its rough values if it has the data's."""
-    eta, units = rough_predictor(problem), np.ones(len(problem.families))
+    units = np.ones(len(problem.families))
+    if all(link in links.UNIT_FREE for link in problem.links):
+        return units
+    eta = rough_predictor(problem)
     for j, (rows, link) in enumerate(zip(problem.rows, problem.links, strict=True)):
         if link not in links.UNIT_FREE:
             share = problem.weight[rows] / problem.weight[rows].sum()

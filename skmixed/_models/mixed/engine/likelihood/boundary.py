@@ -65,6 +65,8 @@ def drop_rotations(changes: Floats, root: Floats, keep: Floats, roots: Roots) ->
 
     What goes either rotates the root, which leaves the covariance alone, or is `lost_variance`.
     """
+    if not is_singular(keep):
+        return changes
     changes = changes.copy()
     for block in roots.blocks:
         if is_singular(keep[block, block]):

@@ -36,8 +36,8 @@ class EffectiveCounts:
 
 def least_dispersions(problem: Problem) -> Floats:
     """Return for each outcome a dispersion that adds nothing to the variance of its counts."""
-    counts = np.maximum(np.abs(problem.y), problem.size)
-    largest = np.array([counts[rows].max() for rows in problem.rows])
+    y, size = problem.y, problem.size
+    largest = np.array([max(y[at].max(), -y[at].min(), size[at].max()) for at in problem.rows])
     return _LEAST / 10 ** np.ceil(np.log10(np.maximum(largest / _LARGE, 1.0)))
 
 
@@ -46,7 +46,7 @@ def gather(
 ) -> EffectiveCounts:
     """Count the evidence at an optimum, given `Roots.effective_levels` and each row's curvature."""
     rows = np.array([problem.weight[at].sum() for at in problem.rows], dtype=float)
-    for j in np.flatnonzero(having(problem.families, "dispersion_may_vanish")):
+    for j in having(problem.families, "dispersion_may_vanish").nonzero()[0]:
         assert curvature is not None and phi is not None
         at = problem.rows[j]
         own = np.abs(curvature[at]) / problem.weight[at]

@@ -1,11 +1,9 @@
 """The deviance of any family by Laplace's method, and its gradient."""
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from skmixed._engine.arrays import Floats
 from skmixed._engine.families import (
@@ -18,6 +16,7 @@ from skmixed._engine.families import (
     held_dispersions,
 )
 from skmixed._engine.links import UNIT_FREE
+from skmixed._models.mixed.engine.likelihood.coef_hessian import coef_hessian
 from skmixed._models.mixed.engine.likelihood.evidence import least_dispersions
 from skmixed._models.mixed.engine.likelihood.extras import coupled_slopes, softened
 from skmixed._models.mixed.engine.likelihood.mode import Likelihood, Mode, ModeFinder
@@ -66,6 +65,7 @@ class LaplaceDeviance:
         self.dispersed = self.likelihood.dispersed
         self.may_vanish = having(problem.families, "dispersion_may_vanish")[self.dispersed]
         self.least = least_dispersions(problem)[self.dispersed]
+        self._held, self._has_extras = held_dispersions(problem.families), problem.has_extras
         self._zero, self._lowest = np.zeros(self.solver.size), math.inf
 
     def start(self, scale: float, coef: Floats, phi: Floats) -> Floats:
@@ -86,7 +86,7 @@ class LaplaceDeviance:
     def split(self, x: Floats) -> tuple[Floats, Floats, Floats]:
         """Return Lambda's entries, every outcome's dispersion, and the coefficients."""
         edge = self.roots.size + len(self.dispersed)
-        phi = held_dispersions(self.problem.families)
+        phi = self._held.copy()
         if len(self.dispersed):
             t = x[self.roots.size : edge]
             scale = np.exp(np.clip(t, -500, 500))
@@ -101,7 +101,7 @@ class LaplaceDeviance:
     def locate(self, x: Floats, *, floored: bool = True) -> Mode | None:
         """Find the effects' mode, keep it as `mode`, and leave the solver factored for `bend`."""
         theta, self.phi, coef = self.split(x)
-        self.x, self.offset = x, self.problem.offset + self.problem.X @ coef
+        self.x, self.offset = x, self.problem.offset + self.problem.X.dot(coef)
         root = self.roots.matrix(theta, floored=floored)
         mode = self.finder(root, self.phi, self.offset, self._zero, 1e-15)
         if mode is None:
@@ -128,9 +128,10 @@ class LaplaceDeviance:
                 w = [expected_curvature(family, e, size, each) for e, each in points]
                 out[:, rows] = w[0], (w[1] - w[2]) / (2 * step), (w[3] - w[4]) / (2 * _NUDGE * phi)
         out *= problem.weight
-        return _Bend(out[0], out[1], out[2], self._refactor(out[0]))
+        return _Bend(out[0], out[1], out[2], self.refactor(out[0]))
 
-    def _refactor(self, curvature: Floats) -> float:
+    def refactor(self, curvature: Floats) -> float:
+        """Factor the effects with another curvature, and return the log determinant."""
         self.finder.forget_products()
         self.coupling.weigh(self.solver, curvature)
         return self.solver.factorise(self.solver.root)
@@ -190,19 +191,19 @@ class LaplaceDeviance:
         mode, solver, roots, bend = self.mode, self.solver, self.roots, self.bend
         every, curvature = self.row_variances(inverse), self.coupling.curvature(mode.terms)
         leverage, moved = every[: len(mode.eta)], np.zeros(len(mode.eta))
-        if self.expected and math.isnan(self._refactor(curvature)):
+        if self.expected and math.isnan(self.refactor(curvature)):
             return math.inf, np.zeros(len(self.x))
         # The log determinant's slope in each row's predictor.
         logdet_slope = bend.skew * leverage
-        coupled = partial(coupled_slopes, self.likelihood, mode, self.phi, every)
-        if has_extras := self.problem.has_extras:
-            logdet_slope = logdet_slope * self.coupling.is_lone + coupled(moved, self.expected)[0]
-        adjoint = solver.backward(solver.forward(solver.gather(logdet_slope) - 2 * pull))
+        if self._has_extras:
+            logdet_slope = logdet_slope * self.coupling.is_lone + self._coupled(every, moved)[0]
+        pull = 2 * pull
+        adjoint = solver.backward(solver.forward(solver.gather(logdet_slope) - pull))
         moved = solver.expand(solver.apply_root(adjoint), moved)
         #: What the slope in a row's weight needs.
         self.leverage, self.moved = leverage, moved
         v, s = solver.by_factor(mode.vector), solver.by_factor(adjoint)
-        spherical = direct + roots.sums(solver.by_factor(adjoint + 2 * pull), v) + roots.sums(v, s)
+        spherical = direct + roots.sums(solver.by_factor(adjoint + pull), v) + roots.sums(v, s)
         in_eta = logdet_slope - self.coupling.times(curvature, moved) - 2 * score
 
         in_phi = np.zeros(len(self.dispersed))
@@ -214,7 +215,7 @@ class LaplaceDeviance:
             )
             bend_slope = slopes[CURVATURE] if bend.slope is None else bend.slope
             by_row = leverage * bend_slope + moved * slopes[SCORE]
-            others = coupled(moved, self.expected)[1] if has_extras else np.zeros(len(self.phi))
+            others = self._coupled(every, moved)[1] if self._has_extras else np.zeros(len(self.phi))
             for d, j in enumerate(self.dispersed):
                 rows = self.problem.rows[j]
                 own = slopes[VALUE, rows].sum() if dispersion is None else dispersion[d]
@@ -222,11 +223,14 @@ class LaplaceDeviance:
                 in_phi[d] = rates[d] * (by_row[rows].sum() + others[j] - 2 * own)
                 self._phi_curvature[d] = self._dispersion_curvature(d, rows, in_phi[d])
         gradient = np.concatenate(
-            [roots.gradient(solver.root, spherical), in_phi, in_eta @ self.problem.X]
+            [roots.gradient(solver.root, spherical), in_phi, in_eta.dot(self.problem.X)]
         )
         value = bend.logdet - 2 * (mode.value + self.likelihood.constant(self.phi))
         # The step that was too small to take still has a first-order effect.
-        return value + (float(adjoint @ mode.gradient) if mode.gain < 1e-3 else 0.0), gradient
+        return value + (float(adjoint.dot(mode.gradient)) if mode.gain < 1e-3 else 0.0), gradient
+
+    def _coupled(self, leverage: Floats, moved: Floats) -> tuple[Floats, Floats]:
+        return coupled_slopes(self.likelihood, self.mode, self.phi, leverage, moved, self.expected)
 
     def _dispersion_curvature(self, d: int, rows: slice, slope: float) -> float:
         weight = self.problem.weight[rows]
@@ -252,5 +256,14 @@ class LaplaceDeviance:
         """Approximate the Hessian at the last point."""
         p = self.problem.X.shape[1]
         chol = self.joint.coef_cholesky() if self.factor_jointly() else np.eye(p)
-        parts = [self.roots.curvature(), np.diag(self._phi_curvature), 2 * chol @ chol.T]
-        return block_diag(*[part for part in parts if part.size])
+        guess, size, edge = np.zeros((len(self.x),) * 2), self.roots.size, len(self.x) - p
+        guess[:size, :size], guess[edge:, edge:] = self.roots.curvature(), 2 * chol.dot(chol.T)
+        for at, each in enumerate(self._phi_curvature.tolist(), size):
+            guess[at, at] = each
+        return guess
+
+    def known_hessian(self) -> Floats:
+        """Return the coefficients' Hessian at the last point, if each row has one observed bend."""
+        if self.expected or self._has_extras or not self.problem.X.shape[1]:
+            return np.zeros((0, 0))
+        return coef_hessian(self)

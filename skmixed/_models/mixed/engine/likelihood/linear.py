@@ -47,7 +47,7 @@ class LinearDeviance:
         logdet = solver.factorise(root)
         half = solver.forward(solver.apply_root(self.products, transposed=True))
         # In an exact fit, rounding can take the difference below the floor that `squares` holds.
-        return logdet, half, max(self.squares - float(half @ half), RESIDUAL_FLOOR * self.count)
+        return logdet, half, max(self.squares - float(half.dot(half)), RESIDUAL_FLOOR * self.count)
 
     def solve(self, theta: Floats) -> float:
         """Return the deviance alone."""
@@ -58,7 +58,7 @@ class LinearDeviance:
             return math.inf
         self.solution = solver.backward(half)
         if not self.reml:
-            logdet -= 2 * float(np.log(solver.coef_diagonal()).sum())
+            logdet -= 2 * sum(np.log(solver.coef_diagonal()).tolist())
         misfit = self.count * math.log(self.variance) if self.is_profiled else squares - self.count
         return logdet + misfit + self.constant
 

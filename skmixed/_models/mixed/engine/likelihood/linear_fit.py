@@ -153,7 +153,7 @@ def _estimate(found: _Found) -> Estimate:
     d_root, d_phi = np.zeros((d + p, *root.shape)), np.zeros((d + p, 1))
     d_root[:d] = sigma * d_lambda + growth[:, None, None] / 2 * root
     d_phi[:d, 0] = sigma**2 * growth
-    d_coef = np.vstack([np.zeros((d, p)), coef_root.T])
+    d_coef = np.concatenate([np.zeros((d, p)), coef_root.T])
     d_root = drop_rotations(d_root, root, keep, roots)
 
     coef = scaled.coef_shift + scaled.coef_map @ deviance.solution[solver.size - p :]

@@ -70,7 +70,7 @@ class Likelihood:
     def terms(self, eta: Floats, phi: Floats) -> tuple[float, Floats]:
         """Return the part that depends on eta, and the results of the rows' `terms` loops."""
         out, total = self._blank((self.coupling.depth, self.n)), 0.0
-        for (loops, rows, data), each in zip(self.outcomes, phi, strict=False):
+        for (loops, rows, data), each in zip(self.outcomes, phi.tolist(), strict=False):
             total += row_terms(loops.terms, each, *data, eta[rows], out, rows.start)
         return total, out
 
@@ -100,6 +100,8 @@ class Likelihood:
     def rough_dispersion(self, eta: Floats) -> Floats:
         """Estimate each dispersion at this predictor: by the mean deviance, where there is one."""
         phi = held_dispersions(self.problem.families)
+        if not len(self.dispersed):
+            return phi
         value = self.terms(eta, phi)[1][VALUE]
         for j in self.dispersed.tolist():
             family, rows = self.problem.families[j], self.problem.rows[j]
@@ -209,9 +211,10 @@ class ModeFinder:
         """Evaluate the penalised log-likelihood at any vector, for the last root."""
         eta = self.solver.expand(self.solver.apply_root(vector), offset)
         value, terms = self.likelihood.terms(eta, phi)
-        v, coef = vector[: self._n_effects], vector[self._n_effects :]
-        value -= 0.5 * float(v @ v)
+        v = vector[: self._n_effects]
+        value -= 0.5 * float(v.dot(v))
         if self.prior is not None:
+            coef = vector[self._n_effects :]
             value += float(coef @ (self.prior.linear - 0.5 * self.prior.precision @ coef))
         return Mode(vector, eta, terms, value, math.nan, vector, math.inf)
 
@@ -231,8 +234,8 @@ class ModeFinder:
             if self.prior is not None:
                 gradient[q:] += self.prior.linear - self.prior.precision @ at.vector[q:]
             step = solver.solve(gradient.copy())
-            gain = float(gradient @ step)
-            at = at._replace(logdet=logdet, gradient=gradient, gain=gain if concave else math.inf)
+            gain = float(gradient.dot(step))
+            at = Mode(*at[:4], logdet, gradient, gain if concave else math.inf)
             if gain < tolerance or (gain < 1e-9 and gain > 0.9 * previous):
                 break
             previous, length = gain, 1.0
@@ -253,11 +256,13 @@ def fit_fixed(problem: Problem, prior: CoefPrior | None = None) -> tuple[Mode, F
     """Fit a standardised problem without its random effects; return the mode and dispersions."""
     likelihood = Likelihood(replace(problem, factors=()))
     solver, prior = Solver(*likelihood.coupling.design()), prior or likelihood.anchor()
+    phi = held_dispersions(problem.families)
+    if len(likelihood.dispersed):
+        phi = likelihood.rough_dispersion(rough_predictor(problem, 1.0))
     for shrink in (0.5, 1.0):
         target = rough_predictor(problem, shrink) - problem.offset
         right = (problem.weight * target) @ problem.X
         start = np.linalg.solve(gram(problem.X, problem.weight), right)
-        phi = likelihood.rough_dispersion(rough_predictor(problem, 1.0))
         mode = ModeFinder(likelihood, solver, prior)(np.eye(1), phi, problem.offset, start)
         if mode is not None:
             return mode, likelihood.rough_dispersion(mode.eta)

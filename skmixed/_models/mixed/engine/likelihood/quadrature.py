@@ -47,6 +47,10 @@ class QuadratureDeviance(LaplaceDeviance):
         self.nodes = nodes[grid]
         self.log_weights = (np.log(weights / weights.sum()) + nodes**2 / 2)[grid].sum(axis=1)
 
+    def known_hessian(self) -> Floats:
+        """Return nothing: the nodes' part in it is found by differences."""
+        return np.zeros((0, 0))
+
     def _by_level(self, values: Floats, rows: slice = slice(None)) -> Floats:
         return np.bincount(self.factor.codes[rows], values[rows], self.factor.n_levels)
 

@@ -4,18 +4,21 @@ They are unconstrained, so a variance of zero is an ordinary point, not a bounda
 structure have other parameters, in `structured`.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.linalg import lapack
 
 from skmixed._engine.arrays import Bools, Floats, block_slices
-from skmixed._models.mixed.engine.optimiser import Objective, Optimum
+from skmixed._models.mixed.engine.optimiser import Objective, Optimum, eigenpairs
 from skmixed._models.mixed.engine.problem import Factor
 from skmixed.covariance._sized import Sized
 
 # Gradients divide by the diagonal, so it is kept this far from zero, in units of a level's noise.
 _FLOOR = 2e-7
+# A scoring step multiplies a variance by no less than the first, and no more than the second.
+_LEAST_GROWTH, _MOST_GROWTH = 0.03, 30.0
 
 
 class Roots:
@@ -36,8 +39,12 @@ class Roots:
         self.mask = np.zeros((self.n_terms, self.n_terms), dtype=bool)
         for block in self.blocks:
             self.mask[block, block] = True
-        self.row, self.column = np.nonzero(np.tril(self.mask))
-        self.diagonal = np.flatnonzero(self.row == self.column)
+        terms = np.arange(self.n_terms)
+        self.row, self.column = (self.mask & (terms <= terms[:, None])).nonzero()
+        self.diagonal = (self.row == self.column).nonzero()[0]
+        self._identity = np.eye(self.n_terms + 1)
+        self._all_explained = self._identity[:-1, :-1] * self.levels
+        self._in_root = self.row * (self.n_terms + 1) + self.column
         self.size = len(self.row)
         #: Rows per level, for each term: the information that a level holds about its effect.
         self.information = (len(factors[0].codes) if factors else 1) / self.levels
@@ -91,28 +98,29 @@ class Roots:
 
     def matrix(self, theta: Floats, *, floored: bool = True) -> Floats:
         """Return Lambda, with one more row for the coefficients."""
-        root = np.zeros((self.n_terms + 1, self.n_terms + 1))
-        root[-1, -1], theta = 1.0, self.entries(theta)
-        if floored:
-            theta, diagonal = theta.copy(), theta[self.diagonal]
-            floor = _FLOOR * self._floors / np.sqrt(self.information)
-            theta[self.diagonal] = np.copysign(np.maximum(np.abs(diagonal), floor), diagonal)
-        root[self.row, self.column] = theta
+        root = self._identity.copy()
+        root.put(self._in_root, self.entries(theta))
+        for t, information in enumerate(self.information.tolist() if floored else ()):
+            floor = _FLOOR * self._floors.item(t) / math.sqrt(information)
+            if abs(root.item(t, t)) < floor:
+                root[t, t] = math.copysign(floor, root[t, t])
         return root
 
     def sums(self, left: Sequence[Floats], right: Sequence[Floats]) -> Floats:
         """Return the sum over levels of left right', for vectors split by factor."""
+        if len(left) == 1:
+            return left[0].dot(right[0].T)
         total = np.zeros((self.n_terms, self.n_terms))
         for terms, a, b in zip(self.terms, left, right, strict=True):
-            total[terms, terms] = a @ b.T
+            total[terms, terms] = a.dot(b.T)
         return total
 
     def explained(self, covariances: Sequence[Floats]) -> Floats:
         """Return the sum of S over levels."""
         self._covariances = covariances
-        self._explained = np.diag(self.levels)
+        self._explained = self._all_explained.copy()
         for terms, each in zip(self.terms, covariances, strict=True):
-            self._explained[terms, terms] -= each.sum(axis=2)
+            self._explained[terms, terms] -= np.add.reduce(each, 2)
         return self._explained
 
     def mean_explained(self) -> Floats:
@@ -121,15 +129,14 @@ class Roots:
 
     def gradient(self, root: Floats, spherical: Floats) -> Floats:
         """Return the gradient in the parameters, given Lambda' times the gradient in Lambda."""
-        self._inverse = lapack.dtrtri(root, lower=True)[0][:-1, :-1]
-        self._spherical, self.theta = spherical, root[self.row, self.column]
-        return (self._inverse.T @ spherical)[self.row, self.column]
+        self._inverse = lapack.dtrtri(root, 1)[0][:-1, :-1]
+        self._spherical, self.theta = spherical, root.take(self._in_root)
+        return self._inverse.T.dot(spherical)[self.row, self.column]
 
     def _squares(self) -> Floats:
         """Return each term's sum over levels of S^2."""
-        return np.concatenate(
-            [((1 - each.diagonal()) ** 2).sum(axis=0) for each in self._covariances]
-        )
+        shares = (1 - each[a, a] for each in self._covariances for a in range(len(each)))
+        return np.array([each.dot(each) for each in shares])
 
     def effective_levels(self) -> Floats:
         """Return (sum of S)^2 / (sum of S^2) in each term's block: its levels, if all are equal."""
@@ -139,12 +146,12 @@ class Roots:
                 if terms.start <= block.start < terms.stop:
                     own = slice(block.start - terms.start, block.stop - terms.start)
                     k, n = own.stop - own.start, covariances.shape[2]
-                    each = np.eye(k)[:, :, None] - covariances[own, own]
+                    each = self._identity[:k, :k, None] - covariances[own, own]
                     values, axes, _ = lapack.dsyev(self._explained[block, block])
-                    is_null = np.abs(values) <= 1e-15 * np.abs(values).max()
-                    inverse = axes / np.where(is_null, np.inf, values) @ axes.T
-                    shares = (inverse @ each.reshape(k, -1)).reshape(k, k, n)
-                    counts[block] = k / max(np.einsum("abj,baj->", shares, shares), k / n)
+                    least = 1e-15 * max(-values[0], values[-1])
+                    inverses = [1 / value if abs(value) > least else 0 for value in values.tolist()]
+                    shares = (axes * inverses).dot(axes.T).dot(each.reshape(k, -1)).reshape(k, k, n)
+                    counts[block] = k / max(np.vdot(shares, shares.swapaxes(0, 1)), k / n)
         return np.maximum(counts, 1.0)
 
     def slope(self) -> Floats:
@@ -152,16 +159,29 @@ class Roots:
         slope = self._inverse.T @ self._spherical @ self._inverse
         return (slope + slope.T) / 4
 
-    def rescaled(self) -> Floats:
-        """Return the last parameters after a scoring step in each variance.
+    def rescaled(self) -> tuple[Floats, bool]:
+        """Return the last parameters after a scoring step in the covariance, and if it fell short.
 
         From afar that is nearly exact, where steps in an sd would only halve the distance.
         """
-        return self.theta * self._growth()[self.column]
+        mean = self.mean_explained() * self.mask
+        # Unequal levels hold more information than as many average ones.
+        sizes = np.sqrt(np.maximum(self._squares(), 1e-300)) / np.maximum(mean.diagonal(), 1e-150)
+        _, half, failed = lapack.dposv(mean, (self._spherical + self._spherical.T) * self.mask)
+        if failed or not np.isfinite(half).all():
+            return self._scaled_alone()
+        change = lapack.dposv(mean, half.T)[1] / (4 * sizes * sizes[:, None])
+        values, vectors = eigenpairs(self._identity[:-1, :-1] - change)
+        growth = np.minimum(np.maximum(values, _LEAST_GROWTH), _MOST_GROWTH)
+        lower = lapack.dpotrf((vectors * growth).dot(vectors.T) * self.mask, 1)[0]
+        root = self.matrix(self.theta)[:-1, :-1].dot(lower)
+        return root[self.row, self.column], growth.tolist() != values.tolist()
 
-    def _growth(self) -> Floats:
+    def _scaled_alone(self) -> tuple[Floats, bool]:
+        """Take a scoring step in each variance by itself."""
         growth = 1 - self._spherical.diagonal() / np.maximum(2 * self._squares(), 1e-300)
-        return np.sqrt(np.clip(growth, 0.03, 30.0))
+        root = self.matrix(self.theta)[:-1, :-1] * np.sqrt(growth.clip(_LEAST_GROWTH, _MOST_GROWTH))
+        return self.parameters(root, self.theta), False
 
     def curvature(self, profiled: float = np.inf) -> Floats:
         """Approximate the Hessian at the last gradient: Fisher's information, level by level.
@@ -170,18 +190,17 @@ class Roots:
         """
         if not self.size:
             return np.zeros((0, 0))
-        a, b = self.row, self.column
+        a, b, inverse = self.row, self.column, self._inverse
         mean = self.mean_explained()
-        # Unequal levels hold more information than as many average ones.
         count = self._squares() / np.maximum(mean.diagonal() ** 2, 1e-300)
-        count = np.sqrt(np.clip(count, self.levels, 10 * self.levels))[a]
-        half = self._inverse.T @ mean
-        full, mixed = half @ self._inverse, half[a][:, b]
-        fisher = 2 * count * count[:, None] * (full[a][:, a] * mean[b][:, b] + mixed * mixed.T)
-        trace = 2 * self.levels[a] * half[a, b]
-        fisher -= 0.9 * trace * trace[:, None] / profiled
+        count = np.sqrt(np.minimum(np.maximum(count, self.levels), 10 * self.levels))[a]
+        half = inverse.T.dot(mean)
+        full, mixed = half.dot(inverse).take(a, 0).take(a, 1), half.take(a, 0).take(b, 1)
+        fisher = 2 * count * count[:, None] * (full * mean.take(b, 0).take(b, 1) + mixed * mixed.T)
+        trace = self.levels[a] * mixed.diagonal()
+        fisher -= 3.6 / profiled * trace * trace[:, None]
         # Psi = Lambda Lambda' bends too, and at a zero variance that is all the curvature there is.
-        slope = self._inverse.T @ self._spherical @ self._inverse * self.mask
-        values, vectors = np.linalg.eigh(slope + slope.T)
-        bend = (vectors * np.where(values > 0, values / 2, -values / 8)) @ vectors.T
-        return fisher + bend[a][:, a] * (b == b[:, None])
+        slope = inverse.T.dot(self._spherical).dot(inverse) * self.mask
+        values, vectors = eigenpairs(slope + slope.T)
+        bend = (vectors * np.maximum(values / 2, values / -8)).dot(vectors.T)
+        return fisher + bend.take(a, 0).take(a, 1) * (b == b[:, None])

@@ -19,7 +19,7 @@ from skmixed._models.mixed.engine.likelihood.inference import Sensitivity
 from skmixed._models.mixed.engine.likelihood.smoothness import other_dips
 from skmixed._models.mixed.engine.likelihood.stochastic import Stochastic, minimise_stochastic
 from skmixed._models.mixed.engine.linalg.uncertainty import Uncertainty
-from skmixed._models.mixed.engine.optimiser import Optimum, minimise, spectrum
+from skmixed._models.mixed.engine.optimiser import Optimum, eigenpairs, minimise, spectrum
 from skmixed._models.mixed.engine.parameters import Parameters
 from skmixed._models.mixed.engine.problem import Problem
 from skmixed._models.mixed.engine.standardise import Standardised
@@ -28,6 +28,7 @@ from skmixed._models.mixed.engine.standardise import Standardised
 _NO_VARIANCE = 1e-6
 _FLAT = 3e-4
 PROBE = 1e-4
+_SCORING_STEPS = 2
 # Second starts are tried for models whose factorisation takes fewer multiplications than this.
 CHEAP = 2e6
 
@@ -79,9 +80,13 @@ def best_of_starts(
     They also do where a structure ties the correlations of terms that may each lose their sd.
     """
     x, roots = start(1.0), deviance.roots
-    if roots.size and math.isfinite(deviance(x)[0]):
-        scored = np.concatenate([roots.rescaled(), x[roots.size :]])
-        x = scored if np.isfinite(scored).all() else x
+    for _ in range(_SCORING_STEPS if roots.size else 0):
+        if not math.isfinite(deviance(x)[0]):
+            break
+        theta, fell_short = roots.rescaled()
+        x = np.concatenate([theta, x[roots.size :]]) if np.isfinite(theta).all() else x
+        if not fell_short:
+            break
     best = descend(deviance, x)
     for factor, terms in zip(problem.factors, roots.terms, strict=False):
         for x in other_dips(deviance, best[0], factor, terms) if factor.is_smooth else ():
@@ -110,7 +115,7 @@ def descend(deviance: Deviance, x: Floats) -> tuple[Optimum, Floats]:
         optimum = roots.settled(deviance, optimum)
         _return_to(deviance, optimum.x)
         for block in roots.free_blocks:
-            share, vectors = np.linalg.eigh(roots.mean_explained()[block, block])
+            share, vectors = eigenpairs(roots.mean_explained()[block, block])
             if share[0] < _NO_VARIANCE:
                 some = vectors[:, share >= _NO_VARIANCE]
                 keep[block, block] = some @ some.T
@@ -143,8 +148,10 @@ def stacked_directions(
     scaled: Standardised, coef: Floats, root: Floats, phi: Floats, lost: Floats
 ) -> Parameters:
     """Return stacked changes in the data's units, and those of the root alone in `lost`."""
-    coef, phi = (np.vstack([each, np.zeros((len(lost), each.shape[1]))]) for each in (coef, phi))
-    return scaled.parameters(coef, np.concatenate([root, lost]), phi)
+    if len(lost):
+        coef, phi = (np.pad(each, [(0, len(lost)), (0, 0)]) for each in (coef, phi))
+        root = np.concatenate([root, lost])
+    return scaled.parameters(coef, root, phi)
 
 
 def is_flat(hessian: Floats) -> bool:

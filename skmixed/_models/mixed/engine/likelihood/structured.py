@@ -133,10 +133,9 @@ class StructuredRoots(Roots):
         self._gradient = self._jacobian @ in_entries
         return self._gradient
 
-    def rescaled(self) -> Floats:
+    def rescaled(self) -> tuple[Floats, bool]:
         """Return the last parameters after a scoring step in each variance."""
-        root = self.matrix(self.theta)[:-1, :-1] * self._growth()
-        return self.parameters(root, self.theta)
+        return self._scaled_alone()
 
     def curvature(self, profiled: float = np.inf) -> Floats:
         """Approximate the Hessian at the last gradient."""

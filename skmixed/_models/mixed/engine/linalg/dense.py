@@ -1,10 +1,12 @@
 """LAPACK's Cholesky factor and inverse, in place, in steps short enough for Ctrl-C to be heard.
 
-A matrix is the lower triangle of a C-ordered square, whose other half is workspace.
+A matrix is the lower triangle of a C-ordered square, whose other half is workspace. It may be the
+leading corner of a larger one.
 """
 
 import ctypes
 from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import numpy as np
 from numba.extending import get_cython_function_address
@@ -27,6 +29,7 @@ ROUTINES = (
 )
 _SYRK = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 10)(ROUTINES[0])
 _POTRF = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5)(ROUTINES[1])
+_POTRI = type(_POTRF)(get_cython_function_address("scipy.linalg.cython_lapack", "dpotri"))
 _MINUS_ONE, _ONE = (ctypes.byref(ctypes.c_double(each)) for each in (-1.0, 1.0))
 
 
@@ -49,11 +52,19 @@ def _threads(square: Floats) -> AbstractContextManager[None]:
     return one_blas_thread(release=True) if len(square) >= _THREADED else nullcontext()
 
 
+def _in_place(routine: Any, square: Floats) -> bool:
+    """Run dpotrf or dpotri, and return whether it worked. SciPy's wrappers would copy a corner."""
+    assert square.dtype == np.float64 and square.strides[1] == 8 and square.flags.writeable
+    n, gap, failed = (ctypes.c_int(each) for each in (len(square), square.strides[0] // 8, 0))
+    routine(b"U", ctypes.byref(n), square.ctypes.data, ctypes.byref(gap), ctypes.byref(failed))
+    return not failed.value
+
+
 def factorise(square: Floats) -> bool:
     """Overwrite the matrix with its Cholesky factor; return whether it is positive definite."""
     with _threads(square):
         if len(square) <= WHOLE:
-            return not lapack.dpotrf(square.T, clean=False, overwrite_a=True)[1]
+            return _in_place(_POTRF, square)
         return _factorise_in_steps(square)
 
 
@@ -75,7 +86,7 @@ def invert(square: Floats) -> None:
     """Overwrite a Cholesky factor L with the inverse of L L'."""
     with _threads(square):
         if len(square) <= WHOLE:
-            lapack.dpotri(square.T, overwrite_c=True)
+            _in_place(_POTRI, square)
         else:
             _invert_in_steps(square)
 

@@ -9,6 +9,7 @@ A vector holds the leaf's effects term by term, then the rest.
 """
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from skmixed._models.mixed.engine.problem import Factor, is_nested
 
 # LAPACK does this many times more work a second than the loops over short rows.
 _LAPACK_ADVANTAGE = 12
-_LAPACK_FROM = 64
+LAPACK_FROM = 64
 
 
 class Pattern(NamedTuple):
@@ -83,8 +84,8 @@ class BlockLayout:
 
     def __init__(self, factors: Sequence[Factor], p: int, n: int) -> None:
         sizes = [factor.size for factor in factors]
-        terms = np.cumsum([0, *sizes])
-        self.n_terms = int(terms[-1])
+        terms = list(accumulate(sizes, initial=0))
+        self.n_terms = terms[-1]
         self.order = sorted(range(len(factors)), key=lambda f: -factors[f].n_levels * sizes[f])
         k, m = (sizes[self.order[0]], factors[self.order[0]].n_levels) if factors else (0, 0)
         heads = _place_levels(factors, self.order[1:])
@@ -100,18 +101,19 @@ class BlockLayout:
             self.places[f] = k * m + columns
         link_starts, link_columns = self._link(factors, heads, stop[:q], m, n)
 
-        first = np.concatenate([np.arange(q), np.zeros(p, dtype=np.int64)])
-        degree = np.diff(link_starts)
+        order, degree = np.arange(q + p), link_starts[1:] - link_starts[:-1]
+        first = order * (order < q)
         if q:
-            np.minimum.at(first, link_columns, np.repeat(link_columns[link_starts[:-1]], degree))
-        height = np.cumsum(np.bincount(first, minlength=q + p)) - np.arange(q + p, dtype=float)
-        work = float(height @ height) / 2
-        self.dense = q + p >= _LAPACK_FROM and _LAPACK_ADVANTAGE * work > (q + p) ** 3 / 6
-        lengths = np.arange(1, q + p + 1) - first
+            np.minimum.at(first, link_columns, link_columns[link_starts[:-1]].repeat(degree))
+        height = (np.bincount(first, minlength=q + p).cumsum() - order).astype(float)
+        work = float(height.dot(height)) / 2
+        self.dense = q + p >= LAPACK_FROM and _LAPACK_ADVANTAGE * work > (q + p) ** 3 / 6
+        lengths = order + 1 - first
         self.n_entries = (q + p) ** 2 if self.dense else int(lengths.sum())
-        start = np.arange(q + p) * (q + p) if self.dense else np.cumsum(lengths) - lengths - first
-        self.cost = work + k * float(((degree + k + p) ** 2.0).sum()) / 2
-        leaf_term = int(terms[self.order[0]]) if factors else 0
+        start = order * (q + p) if self.dense else lengths.cumsum() - lengths - first
+        widths = degree + float(k + p)
+        self.cost = work + k * float(widths.dot(widths)) / 2
+        leaf_term = terms[self.order[0]] if factors else 0
         self.pattern = Pattern(
             k,
             m,
@@ -135,15 +137,20 @@ class BlockLayout:
             return np.zeros(m + 1, dtype=np.int64), np.zeros(0, dtype=np.int64)
         q, leaf = len(stop), factors[self.order[0]]
         keys = np.concatenate([leaf.codes * q + heads[f][factors[f].codes] for f in self.order[1:]])
-        pairs, inverse = np.unique(keys, return_inverse=True)
+        if m * q <= 4 * len(keys):
+            is_met = np.zeros(m * q, dtype=bool)
+            is_met[keys] = True
+            pairs, inverse = is_met.nonzero()[0], (is_met.cumsum() - 1)[keys]
+        else:
+            pairs, inverse = np.unique(keys, return_inverse=True)
         level, head = np.divmod(pairs, q)
         width = stop[head] - head
-        offsets = np.concatenate([[0], np.cumsum(width)])
+        offsets = np.concatenate([[0], width.cumsum()])
         by_factor = zip(self.order[1:], offsets[inverse].reshape(-1, n), strict=True)
         slots = [slot + a for f, slot in by_factor for a in range(factors[f].size)]
         self.slots = np.array(slots, dtype=np.uint32)
-        columns = np.repeat(head - offsets[:-1], width) + np.arange(offsets[-1])
-        return offsets[np.searchsorted(level, np.arange(m + 1))], columns
+        columns = (head - offsets[:-1]).repeat(width) + np.arange(offsets[-1])
+        return offsets[level.searchsorted(np.arange(m + 1))], columns
 
     def blocks(self, flat: Floats | None = None) -> tuple[Floats, Blocks]:
         """Return storage for one matrix, as one flat array and as its blocks."""
@@ -159,13 +166,13 @@ class BlockLayout:
 
 def _place_levels(factors: Sequence[Factor], rest: list[int]) -> dict[int, Ints]:
     """Return each level's first column in the rest: a nested chain in post-order, then others."""
+    if len(rest) < 2:
+        return {f: factors[f].size * np.arange(factors[f].n_levels) for f in rest}
     chain = rest[:1]
     for f in rest[1:]:
         if is_nested(factors[chain[-1]].codes, factors[f].codes):
             chain.append(f)
     others = [f for f in rest if f not in chain]
-    if not rest:
-        return {}
     counts = [factors[f].n_levels for f in chain + others]
     # Sort by ancestors, eldest first; a level comes after everything inside it.
     keys = np.full((len(chain), sum(counts)), np.iinfo(np.int64).max)

@@ -10,7 +10,7 @@ import numpy as np
 from skmixed._engine import limits
 from skmixed._engine.arrays import Floats, block_slices, floats, gram
 from skmixed._models.mixed.engine.linalg import cholesky, dense, inverse, rows
-from skmixed._models.mixed.engine.linalg.layout import BlockLayout, Blocks
+from skmixed._models.mixed.engine.linalg.layout import LAPACK_FROM, BlockLayout, Blocks, Pattern
 from skmixed._models.mixed.engine.linalg.uncertainty import Uncertainty
 from skmixed._models.mixed.engine.problem import Factor
 
@@ -41,14 +41,18 @@ class Solver:
             )
         self.pattern, self.size = layout.pattern, layout.size
         self.terms = block_slices([factor.size for factor in factors])
-        places = np.empty((layout.n_terms, n), dtype=np.uint32)
-        Z = np.empty((layout.n_terms, n))
-        self._term_order = [t for f in layout.order for t in range(layout.n_terms)[self.terms[f]]]
-        spans = block_slices([factors[f].size for f in layout.order])
-        for f, span in zip(layout.order, spans, strict=True):
-            own = np.ascontiguousarray(layout.places[f].T, dtype=np.uint32)
-            places[span], Z[span] = own.take(factors[f].codes, axis=1), factors[f].Z.T
-        self.rows = rows.RowDesign(places, Z, floats(X.T))
+        places, at = np.empty((layout.n_terms, n), dtype=np.uint32), 0
+        order = [t for f in layout.order for t in range(layout.n_terms)[self.terms[f]]]
+        self._term_order = np.array(order, dtype=np.int64)
+        for f in layout.order:
+            own, codes = layout.places[f], factors[f].codes
+            places[at] = own[:, 0].astype(np.uint32).take(codes)
+            for a in range(1, factors[f].size):
+                np.add(places[at], np.uint32(own[0, a] - own[0, 0]), out=places[at + a])
+            at += factors[f].size
+        parts = [factors[f].Z.T for f in layout.order] or [np.empty((0, n))]
+        Z = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        self.rows = rows.RowDesign(places, floats(Z), floats(X.T))
         self.flat, self.products = layout.blocks()
         self.factor = layout.blocks()[1]
         self.root = np.eye(layout.n_terms + 1)
@@ -57,6 +61,13 @@ class Solver:
         s = self.pattern
         below = np.arange(s.q, s.q + p)
         self._coef_entries = s.start[below, None] + np.minimum(below, below[:, None])
+        is_lower = below <= below[:, None]
+        self._lower = self._coef_entries[is_lower], is_lower.ravel().nonzero()[0]
+        #: Where the levels' own blocks lie in the rest, for each factor but the leaf.
+        self._own_entries = {}
+        for f in layout.order[1:]:
+            i = layout.places[f].T - s.k * s.m
+            self._own_entries[f] = s.start[np.maximum(i[:, None], i)] + np.minimum(i[:, None], i)
 
     def without_coefficients(self) -> Self:
         """Return the solver of the effects alone, on the same storage."""
@@ -82,33 +93,30 @@ class Solver:
         self.flat.fill(0.0)
         rows.accumulate(self.pattern, self.rows, self.layout.slots, weight, self.products)
         if self.pattern.p:
-            lower = np.tri(self.pattern.p, dtype=bool)
-            self.products.rest[self._coef_entries[lower]] = gram(self.rows.X.T, weight)[lower]
+            entries, lower = self._lower
+            self.products.rest[entries] = gram(self.rows.X.T, weight).take(lower)
 
     def factorise(self, root: Floats, prior: Floats | None = None) -> float:
         """Factor H, and return its log determinant, or NaN if it is not positive definite."""
         self.root = root
         prior = self._no_prior if prior is None else prior
-        if self.layout.dense:
+        s, width = self.pattern, self.pattern.q + self.pattern.p
+        is_dense = self.layout.dense and width >= LAPACK_FROM
+        if is_dense:
             # LAPACK writes the whole triangle, so a failure could leave NaN where we never write.
             self.factor.rest.fill(0.0)
-        is_dense = self.layout.dense
-        logdet = cholesky.factorise(
-            self.pattern, self.products, root, prior, 1.0, self.factor, not is_dense
-        )
+        logdet = cholesky.factorise(s, self.products, root, prior, 1.0, self.factor, not is_dense)
         if not is_dense or math.isnan(logdet):
             return logdet
-        square = self._square(self.factor.rest, self.pattern.q + self.pattern.p)
+        square = self._square(self.factor.rest, width)
         if not dense.factorise(square):
             return math.nan
         return logdet + 2 * float(np.log(square.diagonal()).sum())
 
     def _square(self, rest: Floats, width: int) -> Floats:
-        """View the rest as a square, with the identity in any unused columns."""
+        """View the first columns of a dense rest as a square."""
         full = len(self.pattern.first)
-        square = rest.reshape(full, full)
-        square[width:] = np.eye(full - width, full, width)
-        return square
+        return rest.reshape(full, full)[:width, :width]
 
     def apply_root(self, vector: Floats, *, transposed: bool = False) -> Floats:
         """Return Lambda vector, or Lambda' vector."""
@@ -136,7 +144,8 @@ class Solver:
 
     def coef_cholesky(self) -> Floats:
         """Return the Cholesky factor of the coefficients' precision, the effects integrated out."""
-        return np.tril(self.factor.rest[self._coef_entries])
+        order = np.arange(len(self._coef_entries))
+        return np.where(order <= order[:, None], self.factor.rest[self._coef_entries], 0.0)
 
     def coef_diagonal(self) -> Floats:
         """Return the diagonal of `coef_cholesky`."""
@@ -144,12 +153,13 @@ class Solver:
 
     def invert(self, *, given_coefficients: bool = False) -> Blocks:
         """Return the entries of H^-1 that `layout` has room for."""
-        s = self.pattern._replace(p=0) if given_coefficients else self.pattern
+        s = self.pattern
+        s = Pattern(*s[:3], 0, *s[4:]) if given_coefficients else s
         if self._inverse is None:
             self._inverse = self.layout.blocks()[1]
         rest, width = self._inverse.rest, s.q + s.p
         rest[:] = self.factor.rest
-        if self.layout.dense:
+        if self.layout.dense and width >= LAPACK_FROM:
             dense.invert(self._square(rest, width))
         elif width:
             inverse.invert_rest(s, rest, np.empty(width, dtype=np.int64), np.empty((2, width)))
@@ -158,14 +168,11 @@ class Solver:
 
     def level_covariances(self, blocks: Blocks) -> list[Floats]:
         """Return each factor's diagonal blocks of an inverse, with shape (k, k, levels)."""
-        s, found = self.pattern, []
-        for f, places in enumerate(self.layout.places):
-            if f == self.layout.order[0]:
-                found.append(blocks.panel[:, : s.k])
-            else:
-                i, j = places.T[:, None] - s.k * s.m, places.T[None] - s.k * s.m
-                found.append(blocks.rest[s.start[np.maximum(i, j)] + np.minimum(i, j)])
-        return found
+        own = self._own_entries
+        return [
+            blocks.rest.take(own[f]) if f in own else blocks.panel[:, : self.pattern.k]
+            for f in range(len(self.terms))
+        ]
 
     def covariances(self, *, given_coefficients: bool = False) -> list[Floats]:
         """Return each factor's diagonal blocks of H^-1, with shape (k, k, levels)."""
@@ -173,19 +180,19 @@ class Solver:
 
     def leverage(self, blocks: Blocks) -> Floats:
         """Return the variance of each row's Z b, when v has the covariance `blocks`."""
-        root = self.root[self._term_order][:, self._term_order]
-        scaled = self.rows._replace(Z=root.T @ self.rows.Z)
+        root = self.root.take(self._term_order, 0).take(self._term_order, 1)
+        scaled = rows.RowDesign(self.rows.places, root.T.dot(self.rows.Z), self.rows.X)
         out = np.empty(scaled.Z.shape[1])
         inverse.leverage(self.pattern, scaled, self.layout.slots, blocks, out)
         return out
 
     def by_factor(self, vector: Floats) -> list[Floats]:
         """Return each factor's part of a vector, with shape (..., k, levels)."""
-        s, leaf = self.pattern, self.layout.order[:1]
+        k, m = self.pattern[:2]
         return [
-            vector[..., : s.k * s.m].reshape(*vector.shape[:-1], s.k, s.m)
-            if [f] == leaf
-            else vector[..., places.T]
+            vector.take(places.T, -1)
+            if f in self._own_entries
+            else vector[..., : k * m].reshape(*vector.shape[:-1], k, m)
             for f, places in enumerate(self.layout.places)
         ]
 
@@ -203,8 +210,17 @@ class Solver:
         s, panel = self.pattern, self.factor.panel
         leaf = self.layout.order[0] if roots else -1
         lengths = np.arange(1, s.q + s.p + 1) - s.first
-        starts = np.concatenate([[0], np.cumsum(lengths)])
-        columns = np.arange(starts[-1]) - np.repeat(starts[:-1] - s.first, lengths)
+        starts = np.zeros(len(lengths) + 1, dtype=np.int64)
+        lengths.cumsum(out=starts[1:])
+        if self.layout.dense:
+            full = len(s.first)
+            order = np.arange(full, dtype=np.int32)
+            is_kept = (order <= order[:, None]) & (order >= s.first[:, None])
+            columns = np.broadcast_to(order, is_kept.shape)[is_kept]
+            values = self.factor.rest.reshape(full, full)[is_kept]
+        else:
+            columns = np.arange(starts[-1]) - (starts[:-1] - s.first).repeat(lengths)
+            values = self.factor.rest.copy()
         return Uncertainty(
             leaf=leaf,
             leaf_roots=self.over_leaf_blocks(roots[leaf] if roots else np.eye(0)),
@@ -213,8 +229,8 @@ class Solver:
             link_columns=s.link_columns.astype(np.int32),
             link_values=self.factor.links.copy(),
             chol_starts=starts,
-            chol_columns=columns.astype(np.int32),
-            chol_values=self.factor.rest[np.repeat(s.start, lengths) + columns],
+            chol_columns=columns.astype(np.int32, copy=False),
+            chol_values=values,
             positions=tuple(places[:, 0] - s.k * s.m for places in self.layout.places),
             roots=tuple(roots),
             coef_root=coef_root,
