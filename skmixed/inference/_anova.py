@@ -74,7 +74,10 @@ def anova(
     for name, own in whole.curves.items():
         errors = study.errors and whole.errors("satterthwaite" if df == "kenward-roger" else df)
         rows = np.pad(own, ((0, 0), (0, len(whole.full_names) - own.shape[1])))
-        found[name] = joint_test(Quantities.of(whole, rows), errors)
+        found[name] = test = joint_test(Quantities.of(whole, rows), errors)
+        if errors and not test["num_df"]:
+            # A cycle has no straight part, so at an sd of 0 it is exactly flat.
+            test[["statistic", "p_value"]] = 0.0, 1.0
     if not found:
         raise ValueError("The model has no fixed term but the intercept, so there is none to test.")
     tests = list(found.values())

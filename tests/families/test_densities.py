@@ -265,3 +265,9 @@ def test_draws_are_censored_as_the_data_were():
     shared = recensored(marked(y.clip(0.2, 2), (y > 2) * 1 - (y < 0.2)), marked(drawn), rng)
     inside = (y >= 0.2) & (y <= 2)
     assert_allclose(shared[inside], drawn[inside].clip(0.2, 2))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_tweedie_density_takes_one_row():
+    found = f.Tweedie(power=1.5).log_density(np.array([2.0]), np.array([1.5]), 1.0, PHI)
+    assert_allclose(found, CompoundPoisson(1.5, 1.0, PHI, 1.5).logpdf(np.array([2.0])))

@@ -31,7 +31,7 @@ _NEGLIGIBLE = -60.0
 def _tweedie_on_arrays(u: Any, v: Any, i: Any, j: Any) -> Floats:
     u, v = np.broadcast_arrays(u, v)
     out = np.empty(u.size)
-    tweedie.of_rows(floats(u.ravel()), floats(v.ravel()), tweedie.ORDERS.index((i, j)), out)
+    tweedie.of_rows(floats(u.flatten()), floats(v.flatten()), tweedie.ORDERS.index((i, j)), out)
     return out.reshape(u.shape)
 
 

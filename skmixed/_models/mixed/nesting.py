@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skmixed._formula import smooths
 from skmixed._formula.labels import match_levels
 from skmixed._formula.messages import listing
 from skmixed._formula.syntax import called, parse, walk
@@ -16,6 +17,7 @@ from skmixed._models.mixed.design.outcome_spec import OutcomeSpec
 from skmixed._models.mixed.design.spec import DesignSpec
 from skmixed._models.mixed.engine.sparse_term import SparseTerm
 from skmixed._models.mixed.nesting_residual import is_absorbed, residual_doubts
+from skmixed._models.mixed.smooths.curves import curves_of
 from skmixed._models.mixed.view import MaximumView
 from skmixed.covariance._sized import Sized
 from skmixed.families import Family
@@ -203,6 +205,15 @@ def _has_same_levels(one: FactorSpec, other: FactorSpec) -> bool:
     return bool(np.allclose(first, second, rtol=1e-6, atol=1e-9))
 
 
+def _has_same_basis(small: DesignSpec, large: DesignSpec, name: str) -> bool:
+    """Say whether two smooths of one name and size have the same penalised curves."""
+    found = []
+    for spec in (small, large):
+        (state,) = (each.state for each in curves_of(spec) if each.name == name)
+        found.append(smooths.evaluate(state, np.linspace(*state["range"], 50)))
+    return bool(np.allclose(*(each @ each.T for each in found), atol=1e-6))
+
+
 def _random_doubts(small: DesignSpec, factor: FactorSpec, large: DesignSpec) -> Iterator[Doubt]:
     def reads(spec: DesignSpec, each: FactorSpec) -> set[str]:
         terms = (spec.blocks[j].random[term] for j, term, _ in each.sources)
@@ -214,6 +225,8 @@ def _random_doubts(small: DesignSpec, factor: FactorSpec, large: DesignSpec) -> 
     twins = [each for each in large.factors if {*each.groups.columns} == {*factor.groups.columns}]
     if factor.is_smooth:
         twins = [each for each in twins if each.terms == factor.terms]
+        if twins and not _has_same_basis(small, large, factor.name):
+            yield Doubt(f"the models have different bases for {factor.name!r}", False)
     if not twins:
         yield Doubt(f"only the small model has effects for {factor.name!r}", False)
         return

@@ -48,6 +48,12 @@ class Curve(NamedTuple):
             np.linspace(0, len(knots) - 1, _POINTS), np.arange(len(knots)), knots
         )
 
+    def n_free(self) -> int:
+        """Count the unpenalised directions. Contrasts may spread one over several columns."""
+        rows = self.design(self.knots(), self.penalised.stop)[:, self.free]
+        rows = rows[:, rows.any(axis=0)]
+        return int(np.linalg.matrix_rank(rows / np.abs(rows).max(axis=0))) if rows.size else 0
+
     def design(self, x: Floats, width: int) -> Floats:
         """Return the rows that give the curve at x, at its own level or for a multiplier of 1."""
         fixed, rows, level = self.part.fixed, np.zeros((len(x), width)), self.spec.level
@@ -82,7 +88,7 @@ def effective_df(curve: Curve, fit: MixedFit, mean: MixedFit) -> float:
 
     `mean` is the fit `as_mean`. A sampler's value is the posterior mean.
     """
-    n_free = curve.design(curve.knots(), curve.penalised.stop)[:, curve.free].any(axis=0).sum()
+    n_free = curve.n_free()
     sd = np.abs(fit.parameters.roots[curve.factor][fit.kept, 0, 0])
     if not sd.all():
         return float(n_free)
@@ -110,7 +116,7 @@ class SmoothsMixin:
         check_is_fitted(self)
         mean, found = as_mean(self._spec, self._fit), {}
         for curve in curves_of(self._spec):
-            most = curve.design(curve.knots(), curve.penalised.stop).any(axis=0).sum()
+            most = curve.n_free() + curve.penalised.stop - curve.penalised.start
             found[curve.name] = effective_df(curve, self._fit, mean), most
         table = pd.DataFrame.from_dict(found, orient="index", columns=["edf", "max_df"])
         return table.rename_axis("smooth")

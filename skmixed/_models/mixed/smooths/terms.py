@@ -134,6 +134,11 @@ class Smooths:
         free, name = [smooth.part(_LINE)] * (not is_cyclic), f"s({label(smooth.x)})"
         levels = spec.inputs[-1].levels
         if smooth.by is not None:
+            if not levels and any(pairs[-1][1] for pairs in spec.products):
+                raise ValueError(
+                    f"In {source(smooth.call)!r}, by has several columns. Give it one number or "
+                    "one factor, and write a smooth for each column."
+                )
             name += f":{label(smooth.by)}"
             # A curve that multiplies a number is not centred.
             free += [(smooth.by,)] * (levels is None)
