@@ -6,6 +6,7 @@ Writes domains.png to the current folder.
 from skmixed import DomainNestedRegressor
 from skmixed.datasets import load_holzinger
 from skmixed.plots import plot_domain_slopes
+from skmixed.priors import HuangWand
 
 data = load_holzinger()
 domains = {
@@ -15,8 +16,9 @@ domains = {
     "memory": ["wordr", "numberr", "figurer", "object", "numberf", "figurew"],
     "math": ["deduct", "numeric", "problemr", "series", "arithmet"],
 }
-model = DomainNestedRegressor("Gender + school", domains=domains, exposure="age", random_state=0)
-model.fit(data)
+model = DomainNestedRegressor(
+    "Gender + school", domains=domains, exposure="age", prior=HuangWand(scale=0.1), random_state=0
+).fit(data)
 
 print("Overall and domain slopes, in sds of a score per sd of age")
 print(model.summary().filter(regex="^(overall|domain)_slope", axis=0).round(3).to_string())
