@@ -2,8 +2,8 @@
 
     python -m benchmarks.figures [NAME ...]
 
-A figure is the one that the example of its name draws. speed.png holds timings, so it comes from
-`benchmarks.speed`.
+The site draws its own figures, and these are copies for readers on a code host. Most are the one
+that the example of that name draws. speed.png holds timings, so it comes from `benchmarks.speed`.
 """
 
 import argparse
@@ -26,7 +26,17 @@ from skmixed.priors import HuangWand, InverseWishart
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = sorted(path.stem for path in (ROOT / "examples").glob("*.py"))
-NAMES = ["effects", "prior_scale", "smooths", *EXAMPLES]
+NAMES = [
+    "boosting",
+    "compare_priors",
+    "domains",
+    "dropout_sensitivity",
+    "dropout_trial",
+    "effects",
+    "prior_scale",
+    "smooths",
+    "split_plot",
+]
 
 
 def run_example(name):

@@ -76,7 +76,7 @@ def test_a_docstring_prints_what_it_shows(name, docstring):
     assert attempted and not failed
 
 
-@pytest.mark.parametrize("name", figures.NAMES)
+@pytest.mark.parametrize("name", sorted({*figures.NAMES, *figures.EXAMPLES}))
 def test_an_example_runs_and_draws_its_figure(name, tmp_path, monkeypatch):
     if name in SHORTENED:
         shorten_chains(monkeypatch)
