@@ -8,13 +8,15 @@ import argparse
 import subprocess
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import special, stats
+from sklearn.exceptions import ConvergenceWarning
 
-from skmixed import MixedRegressor
+from skmixed import BayesianMixedRegressor, MixedRegressor
 from skmixed.inference import anova
 
 FORMULA = "y ~ z + s(x) + (1 | group)"
@@ -67,20 +69,35 @@ def speed(options):
         )
 
 
+def covered(model, data):
+    """Return the share of the rows at which the band holds the true curve."""
+    band, truth = model.fit(data).smooth(x=data["x"]), curve(data["x"].to_numpy())
+    truth -= truth.mean()
+    return np.mean((band["lower"] < truth) & (truth < band["upper"]))
+
+
 def calibration(options):
-    count, rng = 20 if options.small else 300, np.random.default_rng(0)
-    print(f"{count} data sets of 40 groups of 10 rows for each figure.\n")
-    print("| family | 95% band covers | anova rejects a flat curve at 5% |\n|---|---|---|")
+    count = 20 if options.small else 400
+    print(f"{count} data sets of 40 groups of 10 rows; the sampler gets the first quarter.\n")
+    header = ["family", "95% band covers (se)", "fitted as straight", "the others cover"]
+    header += ["a sampler's covers (se)", "anova rejects a flat curve at 5%"]
+    print("|", " | ".join(header), "|\n" + "|---" * len(header) + "|")
     for family in FAMILIES:
-        covered, rejected, model = [], [], MixedRegressor(FORMULA, family=family)
-        for _ in range(count):
-            data = simulate(family, 40, 10, rng)
-            band, truth = model.fit(data).smooth(x=data["x"]), curve(data["x"].to_numpy())
-            truth -= truth.mean()
-            covered.append(np.mean((band["lower"] < truth) & (truth < band["upper"])))
-            flat = simulate(family, 40, 10, rng, height=0.0)
-            rejected.append(anova(model.fit(flat), flat)["p_value"]["s(x)"] < 0.05)
-        print(f"| {family} | {np.mean(covered):.1%} | {np.mean(rejected):.1%} |", flush=True)
+        rng, model = np.random.default_rng(0), MixedRegressor(FORMULA, family=family)
+        sets = [simulate(family, 40, 10, rng) for _ in range(count)]
+        shares, edf = np.transpose(
+            [(covered(model, d), model.smooths_["edf"].item()) for d in sets]
+        )
+        sampler = BayesianMixedRegressor(FORMULA, family=family, n_chains=2, n_draws=300)
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            sampled = [
+                covered(sampler.set_params(random_state=i), sets[i]) for i in range(count // 4)
+            ]
+        flats = (simulate(family, 40, 10, rng, height=0.0) for _ in range(count))
+        rejected = [anova(model.fit(d), d)["p_value"]["s(x)"] < 0.05 for d in flats]
+        first, last = (f"{np.mean(x):.1%} ({stats.sem(x):.1%})" for x in (shares, sampled))
+        cells = [family, first, f"{np.mean(edf < 1.5):.1%}", f"{shares[edf >= 1.5].mean():.1%}"]
+        print("|", " | ".join([*cells, last, f"{np.mean(rejected):.1%}"]), "|", flush=True)
 
 
 if __name__ == "__main__":

@@ -21,13 +21,31 @@ cases <- list(
   counts = list("count ~ f + s(x, by=f, k=6) + s(hour, bs='cc') + (1 | g)", "negative_binomial",
                 count ~ f + s(x, by = f, k = 6) + s(hour, bs = "cc"), nb(), NULL))
 grid <- data.frame(x = seq(-0.1, 1.1, length = 9), hour = seq(-2, 26, length = 9), z = 1, g = "1")
+
+# mgcv's errors come from the expected curvature and Fletcher's estimate of the scale. This gives its
+# fit those of the observed curvature and the REML scale, which are the same for a Gaussian model.
+with_observed_errors <- function(fit, family) {
+  X <- model.matrix(fit); mu <- fitted(fit); y <- fit$y
+  curvature <- switch(family, gaussian = 1, gamma = y / mu, negative_binomial = {
+    theta <- fit$family$getTheta(TRUE)
+    mu * theta * (y + theta) / (mu + theta)^2
+  })
+  H <- crossprod(X, curvature * X)
+  for (i in seq_along(fit$smooth)) {
+    j <- fit$smooth[[i]]$first.para:fit$smooth[[i]]$last.para
+    H[j, j] <- H[j, j] + fit$sp[i] * fit$smooth[[i]]$S[[1]]
+  }
+  fit$Vp <- fit$reml.scale * solve(H)
+  fit
+}
 results <- lapply(cases, function(case) {
   fit <- gam(update(case[[3]], . ~ . + s(g, bs = "re")), case[[4]], d, knots = case[[5]], method = "REML")
   curves <- lapply(head(fit$smooth, -1), function(s) {
     at <- transform(grid, f = factor(if (is.null(s$by.level)) "a" else s$by.level, levels(d$f)))
     terms <- predict(fit, at, type = "terms", se.fit = TRUE)
+    observed <- predict(with_observed_errors(fit, case[[2]]), at, type = "terms", se.fit = TRUE)
     list(x = at[[s$term]], fit = unname(terms$fit[, s$label]), se = unname(terms$se.fit[, s$label]),
-         edf = sum(fit$edf[s$first.para:s$last.para]))
+         observed_se = unname(observed$se.fit[, s$label]), edf = sum(fit$edf[s$first.para:s$last.para]))
   })
   list(formula = case[[1]], family = case[[2]], curves = curves, predicted = unname(fitted(fit)[1:5]))
 })

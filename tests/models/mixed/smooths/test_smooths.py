@@ -102,10 +102,9 @@ def test_by_and_cyclic_smooths_are_mgcvs_beyond_their_range_too(name):
     for (label, edf), expected in zip(model.smooths_["edf"].items(), case["curves"], strict=True):
         curve = model.smooth(label, expected["x"])
         assert_allclose((curve["estimate"] - expected["fit"]) / expected["se"], 0, atol=0.03)
-        # mgcv stops just short of a straight line. Under a link that is not the canonical one, its
-        # errors come from the expected curvature, and ours from the observed.
-        gap = 0.005 if case["family"] == "gaussian" else 0.06
-        assert_allclose(curve["se"], expected["se"], rtol=gap, atol=5e-4)
+        # Our errors come from the observed curvature, so smooth_options.R gives mgcv's fit those.
+        # mgcv stops just short of a straight line.
+        assert_allclose(curve["se"], expected["observed_se"], rtol=0.005, atol=5e-4)
         assert edf == pytest.approx(expected["edf"], abs=0.05)
     assert_allclose(model.predict(DATA[:5]), case["predicted"], rtol=0.003, atol=0.001)
 
