@@ -56,7 +56,7 @@ class Alternated(NamedTuple):
 def effect_parts(problem: Problem, effects: tuple[Floats, ...]) -> Floats:
     """Return each factor's part of the linear predictor, with shape (factors, n)."""
     pairs = zip(problem.factors, effects, strict=True)
-    parts = [np.einsum("nk,nk->n", factor.Z, own[factor.codes]) for factor, own in pairs]
+    parts = [np.einsum("nk,nk->n", factor.Z, factor.at_rows(own)) for factor, own in pairs]
     return np.reshape(parts, (len(parts), len(problem.y)))
 
 
@@ -77,10 +77,7 @@ class Alternation:
         self.is_brief = n_folds is None and self.n >= shortcuts.PLENTY and not self.is_binary
         self.stand_in = shortcuts.shortened(learner.template) if self.is_brief else None
         self.columns = [readable(learner.table, name) for name in learner.spec.columns]
-        self.shares = [
-            [folds.between_share(each, factor.codes) for each in self.columns]
-            for factor in problem.factors
-        ]
+        self.shares = [folds.between_shares(self.columns, factor) for factor in problem.factors]
         self.recognisable = np.array([*map(folds.is_recognisable, self.shares)], dtype=bool)
         self.level = float(np.average(problem.y, weights=problem.weight))
         self.level = special.logit(self.level) if self.is_binary else self.level

@@ -24,6 +24,7 @@ class _WithSettings(LearnerModel):
         random_state: Any = None,
         context: Any = None,
         missing: str = "drop",
+        known_covariance: Any = None,
     ) -> None:
         self.estimator = estimator
         self.formula = formula
@@ -33,6 +34,7 @@ class _WithSettings(LearnerModel):
         self.random_state = random_state
         self.context = context
         self.missing = missing
+        self.known_covariance = known_covariance
 
 
 @documented
@@ -48,6 +50,7 @@ class RandomEffectsRegressor(RegressionMixin, _WithSettings):
         It sees every column but the response and the groups, and need not take weights. The
         default is ``HistGradientBoostingRegressor()``.
     {learner}
+    {known_covariance}
 
     Attributes
     ----------
@@ -64,7 +67,7 @@ class RandomEffectsRegressor(RegressionMixin, _WithSettings):
     """
 
     def _mixed_model(self, formula: str) -> MixedRegressor:
-        return MixedRegressor(formula)
+        return MixedRegressor(formula, known_covariance=self.known_covariance)
 
     def _default_learner(self) -> Any:
         from sklearn.ensemble import HistGradientBoostingRegressor  # Slow to import.
@@ -85,6 +88,7 @@ class RandomEffectsClassifier(ClassificationMixin, _WithSettings):
         weights that allow for the effects if it takes any. A regressor learns the log-odds, by
         Newton's steps. The default is ``HistGradientBoostingClassifier()``.
     {learner}
+    {known_covariance}
 
     Attributes
     ----------
@@ -97,7 +101,7 @@ class RandomEffectsClassifier(ClassificationMixin, _WithSettings):
     """
 
     def _mixed_model(self, formula: str) -> MixedClassifier:
-        return MixedClassifier(formula)
+        return MixedClassifier(formula, known_covariance=self.known_covariance)
 
     def _default_learner(self) -> Any:
         from sklearn.ensemble import HistGradientBoostingClassifier  # Slow to import.

@@ -54,6 +54,7 @@ class LearnerModel(PredictionMixin, Estimator):
     random_state: Any
     context: Any
     missing: str
+    known_covariance: Any
     estimator_: Any
     n_iter_: int
     n_fits_: int
@@ -105,9 +106,9 @@ class LearnerModel(PredictionMixin, Estimator):
         learner = Learner(template, features, table, problem.y, problem.weight, spec.classes)
         mixed = self._mixed_model("1")
         mixed._spec = spec
-        found = Alternation(problem, learner, mixed._fit_arrays, n_folds, salt).run(
-            max_iter, float(self.tol)
-        )
+        alternation = Alternation(problem, learner, mixed._fit_arrays, n_folds, salt)
+        _check_sparse_factors(spec, alternation)
+        found = alternation.run(max_iter, float(self.tol))
         if not found.has_settled:
             warn(
                 f"The group effects had not settled after {max_iter} rounds. The predictions and "
@@ -167,10 +168,9 @@ class LearnerModel(PredictionMixin, Estimator):
         options = {"X": X, "y": y, "context": self._context, "missing": self.missing, **outcomes}
         weights = read_weights(sample_weight, len(table))
         spec, problem = build_design(sample_weight=weights, **options)
-        if any(each.is_sparse for each in spec.factors):
-            raise ValueError("mm() is not built for this estimator. Use MixedRegressor for it.")
         hidden = {spec.outcomes[0], *response_columns(outcomes["formulas"], table, self._context)}
-        hidden.update(name for each in spec.factors for name in each.groups.columns)
+        for each in spec.factors:
+            hidden.update(each.members.variables if each.members else each.groups.columns)
         columns = [name for name in table.names if name not in hidden]
         if not columns:
             raise ValueError(
@@ -178,7 +178,7 @@ class LearnerModel(PredictionMixin, Estimator):
                 "use MixedRegressor or MixedClassifier."
             )
         features = FeatureSpec(columns, has_names(X), takes_gaps(learner))
-        keep: Bools = table.complete(spec.columns_of(0))
+        keep: Bools = spec.complete(table, 0)
         keep &= self._view().has_response(table, y) & (weights is None or weights > 0)
         if (dropped := keep & ~features.usable(table)).any():
             report_missing(
@@ -323,11 +323,26 @@ def _mixed_formula(text: Any) -> str:
     return " + ".join([f"{text}\n" + " - ." * has_dot(formula.fixed), "1", *slopes])
 
 
+def _check_sparse_factors(spec: DesignSpec, alternation: Alternation) -> None:
+    """Refuse groups that would have to be held out whole, but are tied to the others."""
+    for f in np.flatnonzero(alternation.recognisable):
+        if spec.factors[f].is_sparse:
+            pairs = zip(alternation.learner.spec.columns, alternation.shares[f], strict=True)
+            raise ValueError(
+                f"The learner could tell the groups of {spec.factors[f].name!r} apart by "
+                f"{listing([name for name, share in pairs if share])}, and take in their effects. "
+                "Under mm() or known_covariance, groups cannot be held out whole to prevent that. "
+                "Drop those columns, or use MixedRegressor or MixedClassifier with s(x) terms."
+            )
+
+
 def _without_coefficients(spec: DesignSpec, problem: Problem, fit: MixedFit, name: str) -> MixedFit:
     """Move the learner's mean errors into the effects. Their uncertainty stays."""
     coef, effects = fit.parameters.coef, fit.effects
     if effects:
-        missed, Z = problem.X @ coef[0], np.hstack([each.Z for each in problem.factors])
+        # A row of mm() moves by the sum of its weights.
+        Z = np.hstack([f.Z * f.at_rows(np.ones((f.n_levels, 1))) for f in problem.factors])
+        missed = problem.X @ coef[0]
         norms = np.linalg.norm(Z, axis=0) + 1e-300
         shifts = np.linalg.lstsq(Z / norms, missed)[0] / norms
         edges = np.cumsum([each.size for each in problem.factors])[:-1]
@@ -349,7 +364,7 @@ def _without_coefficients(spec: DesignSpec, problem: Problem, fit: MixedFit, nam
 
 
 def _mean_variance(problem: Problem, fit: MixedFit, f: int) -> float:
-    loadings: Floats = problem.factors[f].Z @ fit.parameters.roots[f][0]
+    loadings: Floats = problem.factors[f].marginal_Z @ fit.parameters.roots[f][0]
     return float(np.average(np.sum(loadings**2, axis=1), weights=problem.weight))
 
 

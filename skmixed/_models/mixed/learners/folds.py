@@ -7,6 +7,7 @@ import numpy as np
 from skmixed._engine.arrays import Bools, Floats, Ints
 from skmixed._formula.fingerprints import row_keys
 from skmixed._formula.labels import Labels
+from skmixed._models.mixed.engine.problem import Factor
 
 # A learner can tell groups apart once its columns' shares of variance between them add up to this.
 _TELLING = 0.1
@@ -38,6 +39,15 @@ def group_splits(folds: dict[int, Ints]) -> Iterator[tuple[Bools, dict[int, Bool
     else:
         for f, each in folds.items():
             yield from group_splits({f: each})
+
+
+def between_shares(columns: Sequence[Floats | Labels | None], factor: Factor) -> list[float]:
+    """Return each column's share between a factor's groups; for `mm`, the most for any slot."""
+    groupings = [factor.codes]
+    if factor.sparse is not None and factor.sparse.members is not None:
+        members, shares = factor.sparse.slots(factor.codes)
+        groupings = list(np.where(shares == 0, 0, members + 1).T)
+    return [max(between_share(each, codes) for codes in groupings) for each in columns]
 
 
 def between_share(values: Floats | Labels | None, codes: Ints) -> float:
