@@ -21,6 +21,7 @@ from skmixed._core.printing import Facts, PrintingMixin
 from skmixed._core.protocols import Posterior
 from skmixed._core.report import MAX_ROWS, prior_lines
 from skmixed._engine.arrays import Floats
+from skmixed._engine.heap import settle_heap
 from skmixed._engine.sampling.chains import Run, Settings
 from skmixed._engine.sampling.mixing import Convergence, mixing
 from skmixed._engine.threads import one_blas_thread
@@ -49,6 +50,7 @@ def atomic(fit: F) -> F:
             twin._context = dict(check_context(blank["context"]))
         unknown = blank.get("handle_unknown", "error")
         check_option("handle_unknown", unknown, ("error", "average"))
+        settle_heap()
         with one_blas_thread():
             fit(twin, *args, **kwargs)
         if unknown == "average":

@@ -31,12 +31,25 @@ def ints(values: ArrayLike) -> Ints:
     return array if array.flags.writeable else array.copy()
 
 
-def gram(columns: Floats, weight: Floats) -> Floats:
+def gram(columns: Floats, weight: Floats | None = None) -> Floats:
     """Return X' W X, in blocks of rows: a weighted copy of a long X costs more than the product."""
-    p = columns.shape[1]
-    total, step = np.zeros((p, p)), max(VALUES_IN_CACHE // max(2 * p, 1), 4 * p)
-    is_symmetric = p >= _WIDE and weight.min(initial=0.0) >= 0
-    for start in range(0, len(columns), step):
+    n, p = columns.shape
+    step = max(VALUES_IN_CACHE // max(2 * p, 1), 4 * p)
+    if not n or (n <= step and p < _WIDE):
+        return (columns.T if weight is None else columns.T * weight).dot(columns)
+    total = np.zeros((p, p))
+    low, high = (1.0, 1.0) if weight is None else (weight.min(), weight.max())
+    if weight is None or low == high:
+        if p >= _WIDE or p < 2:
+            return low * (columns.T @ columns)
+        for block in (columns[start : start + step] for start in range(0, n, step)):
+            # Without its last column, the block is not taken for its own transpose.
+            total[:, :-1] += block.T @ block[:, :-1]
+            total[-1, -1] += block[:, -1] @ block[:, -1]
+        total[:, -1] = total[-1]
+        return low * total
+    is_symmetric = p >= _WIDE and low >= 0
+    for start in range(0, n, step):
         block, own = columns[start : start + step], weight[start : start + step]
         scaled = block.T * (np.sqrt(own) if is_symmetric else own)
         total += scaled @ (scaled.T if is_symmetric else block)

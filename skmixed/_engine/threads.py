@@ -16,12 +16,13 @@ from threadpoolctl import ThreadpoolController
 _lock = threading.Lock()
 _holds: set[object] = set()
 _releases: set[object] = set()
-_limiter: Any = None
+#: While the limit holds, each library that it lowered, with the threads that it had.
+_limiter: list[tuple[Any, int]] | None = None
 
 
 @cache
 def _blas() -> Any:
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 @contextmanager
@@ -43,7 +44,10 @@ def _update() -> None:
     with _lock:
         is_held = len(_holds) > len(_releases)
         if is_held and _limiter is None:
-            _limiter = _blas().limit(limits=1)
+            _limiter = [(each, n) for each in _blas() if (n := each.num_threads or 1) > 1]
+            for library, _ in _limiter:
+                library.set_num_threads(1)
         elif not is_held and _limiter is not None:
-            _limiter.restore_original_limits()
+            for library, count in _limiter:
+                library.set_num_threads(count)
             _limiter = None

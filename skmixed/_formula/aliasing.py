@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from skmixed._engine.arrays import VALUES_AT_ONCE, Bools, Floats
+from skmixed._engine.arrays import VALUES_AT_ONCE, Bools, Floats, gram
 from skmixed._engine.columns import new_directions, triangle
 
 # R's tolerance, but as a share of a column's spread about its mean.
@@ -94,6 +94,6 @@ def independent_columns(matrix: Floats, most_spread: Floats | None = None) -> Bo
 def _is_clearly_full_rank(matrix: Floats) -> bool:
     """Settle the usual case from the cross-product, which is too coarse for the close ones."""
     with np.errstate(all="ignore"):
-        gram = matrix.T @ matrix
-        factor, failed = lapack.dpotrf(gram)
-        return not failed and bool((factor.diagonal() ** 2 > 1e-7 * gram.diagonal()).all())
+        products = gram(matrix)
+        factor, failed = lapack.dpotrf(products)
+        return not failed and bool((factor.diagonal() ** 2 > 1e-7 * products.diagonal()).all())

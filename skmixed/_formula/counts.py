@@ -11,6 +11,8 @@ _ROUNDING, _MOST = 1e-6, 0.1
 def whole(values: Floats, scale: Floats | float = 1.0) -> Floats:
     """Round the values that are whole up to the rounding of numbers of their size, or `scale`."""
     nearest = np.rint(values) + 0.0
+    if (nearest == values).all():
+        return nearest
     tolerance = np.minimum(_ROUNDING * np.maximum(np.abs(values), scale), _MOST)
     with np.errstate(invalid="ignore"):
         return np.where(np.abs(values - nearest) <= tolerance, nearest, values)

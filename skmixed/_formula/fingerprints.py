@@ -9,7 +9,7 @@ import numpy as np
 
 from skmixed._engine.arrays import Floats, Ints
 from skmixed._formula.labels import Labels, parse_label
-from skmixed._formula.spellings import are_digits, not_plain
+from skmixed._formula.spellings import digit_values, not_plain
 
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
@@ -17,21 +17,20 @@ _ODD = np.uint64(0x9E3779B97F4A7C15)
 def _bits(values: Any) -> Ints:
     """Return new 64-bit words for the values, with their high bits folded into the low ones."""
     if isinstance(values, Labels):
-        levels = values.levels
-        if values.kind != "number":
-            levels = _label_numbers(levels)
-        return _bits(np.append(np.array(levels, dtype=float), np.nan))[values.codes]
+        numbers = np.full(len(values.levels) + 1, np.nan)
+        numbers[:-1] = values.levels if values.kind == "number" else _label_numbers(values.levels)
+        return _bits(numbers).take(values.codes)
     # Adding zero makes -0.0 into 0.0.
     bits = np.add(values, 0.0, dtype=float).view(np.uint64)
     bits ^= bits >> np.uint64(32)
     return bits
 
 
-def _label_numbers(levels: list[Any]) -> list[Any]:
+def _label_numbers(levels: list[Any]) -> Any:
     if set(map(type, levels)) != {str}:
         return list(map(_label_number, levels))
-    if are_digits(levels):
-        return list(map(float, levels))
+    if (values := digit_values(levels)) is not None:
+        return values
     encoded = map(str.encode, levels, repeat("utf-8"), repeat("replace"))
     numbers: list[float] = list(map(zlib.crc32, encoded))
     for i in not_plain(levels):

@@ -96,16 +96,17 @@ def _has_fields(X: Any) -> bool:
     return isinstance(X, np.ndarray) and X.dtype.names is not None
 
 
-def as_frame(X: Any, *, numeric: bool = False) -> pd.DataFrame:
+def as_frame(X: Any, *, numeric: bool = False, to_read: bool = False) -> pd.DataFrame:
     """Return X as a frame with text names and a range index; it may share X's memory.
 
-    An array's columns are called x0, x1, ...; with `numeric`, it must hold only numbers.
+    An array's columns are called x0, x1, ...; with `numeric`, it must hold only numbers. A frame
+    that is only `to_read` may be X itself.
     """
     if isinstance(X, Table):
         return X.frame if X.rows is None else X.frame.iloc[X.rows].reset_index(drop=True)
     X = to_pandas(X)
     if isinstance(X, pd.DataFrame):
-        frame = X.copy(deep=False)
+        frame = X
     elif isinstance(X, Mapping) and not issparse(X):
         frame = pd.DataFrame({name: pd.Series(to_pandas(each)).array for name, each in X.items()})
     elif _has_fields(X):
@@ -115,12 +116,14 @@ def as_frame(X: Any, *, numeric: bool = False) -> pd.DataFrame:
     else:
         frame = pd.DataFrame(_as_array(X, numeric), copy=False)
     names = frame.columns.tolist()
-    if not all(type(name) is str for name in names):
+    is_named, index = set(map(type, names)) <= {str}, frame.index
+    is_numbered = isinstance(index, pd.RangeIndex) and index.start == index.step - 1 == 0
+    if frame is X and not (to_read and is_named and is_numbered):
+        frame = X.copy(deep=False)
+    if not is_named:
         prefix = "x" if names == list(range(len(names))) else ""
         frame.columns = pd.Index([f"{prefix}{name}" for name in names])
-    if not (
-        isinstance(frame.index, pd.RangeIndex) and frame.index.start == frame.index.step - 1 == 0
-    ):
+    if not is_numbered:
         frame.index = pd.RangeIndex(len(frame))
     return frame
 
@@ -148,13 +151,13 @@ class Table:
         self.frame = frame
         self.names: list[str] = frame.columns.tolist()
         self.rows: Ints | None = None
-        self._known = set(self.names)
+        self._known, self._n_rows = set(self.names), len(frame)
         self._columns: dict[str, pd.Series] = {}
         self._values: dict[str, Floats | Labels] = {}
         self._labels: dict[str, Labels] = {}
 
     def __len__(self) -> int:
-        return len(self.frame if self.rows is None else self.rows)
+        return self._n_rows if self.rows is None else len(self.rows)
 
     def __contains__(self, name: object) -> bool:
         return name in self._known
@@ -185,14 +188,14 @@ class Table:
         series = self._columns[name]
         if series.ndim > 1:
             raise ValueError(f"The data have {series.shape[1]} columns called {name!r}. Keep one.")
-        if series.dtype.kind == "c":
+        if (dtype := series.dtype).kind == "c":
             raise ValueError(f"Complex data not supported: column {name!r}. Take its real part.")
-        if isinstance(series.dtype, pd.ArrowDtype):
-            if hasattr(series.dtype.pyarrow_dtype, "index_type"):
+        if isinstance(dtype, pd.ArrowDtype):
+            if hasattr(dtype.pyarrow_dtype, "index_type"):
                 # Unless it is ordered, a dictionary lists its values as they first occurred.
                 decoded = series.array.__arrow_array__().to_pandas()
                 return decoded if decoded.cat.ordered else decoded.astype(object).astype("category")
-        elif isinstance(series.dtype, pd.SparseDtype):
+        elif isinstance(dtype, pd.SparseDtype):
             return series.sparse.to_dense()
         return series
 
@@ -200,15 +203,16 @@ class Table:
         """Return a whole column: floats if it holds numbers or truth values, else labels."""
         if name not in self._values:
             series = self._series(name)
-            if series.dtype == object and pd.api.types.infer_dtype(series) in _FLOATING:
+            is_numpy = isinstance(dtype := series.dtype, np.dtype)
+            if is_numpy and dtype.kind == "O" and pd.api.types.infer_dtype(series) in _FLOATING:
                 self._values[name] = series.to_numpy(dtype=float, na_value=np.nan).view()
-            elif series.dtype.kind not in "iufb":
+            elif dtype.kind not in "iufb":
                 labels = self._labels.get(name) or read_labels(series, name)
                 self._labels[name] = labels
                 is_numeric = labels.kind in ("number", "boolean")
                 self._values[name] = labels.numbers() if is_numeric else labels
-            elif isinstance(series.dtype, np.dtype):
-                self._values[name] = np.asarray(series.to_numpy(), dtype=float).view()
+            elif is_numpy:
+                self._values[name] = np.asarray(series.values, dtype=float).view()
             else:
                 self._values[name] = series.to_numpy(dtype=float, na_value=np.nan).view()
             values = self._values[name]

@@ -74,7 +74,7 @@ class Labels:
         """Return the labels as numbers, or say why they are none."""
         if self.kind == "date":
             raise date_error(self.name)
-        if not all(isinstance(level, Real) for level in self.levels):
+        if not all(issubclass(each, Real) for each in set(map(type, self.levels))):
             used = self.used()
             if self.kind == "text" or not all(isinstance(level, Real) for level in used.levels):
                 if used.levels:
@@ -107,7 +107,7 @@ def read_labels(values: Any, name: str) -> Labels:
     """Code a Series or a one-dimensional array of any type."""
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        categorical = pd.Series(values).array
+        categorical = getattr(values, "array", values)
         if _are_texts(texts := categorical.categories.tolist()):
             codes = categorical.codes.astype(np.int64)
             return Labels(codes, texts, "category", name, bool(dtype.ordered))
@@ -124,7 +124,7 @@ def read_labels(values: Any, name: str) -> Labels:
         codes, distinct = pd.factorize(np.asarray(values), sort=True)
         return Labels(codes, _whole_if_all(distinct.tolist()), "number", name)
     try:
-        codes, distinct = pd.factorize(values)
+        codes, distinct = pd.factorize(values.array if _is_text(values) else values)
     except (TypeError, NotImplementedError):
         raise ValueError(
             f"Column {name!r} holds lists or other containers. Give each row one number or label."
@@ -146,6 +146,11 @@ def read_labels(values: Any, name: str) -> Labels:
     position = {level: i for i, level in enumerate(levels)}
     codes = np.array([*(position.get(each, -1) for each in found), -1])[codes]
     return Labels(codes, _whole_if_all(levels), kind, name, has_blanks=None in found)
+
+
+def _is_text(values: Any) -> bool:
+    """Tell whether this is a Series of pandas' own text, whose array is quicker to code."""
+    return isinstance(values, pd.Series) and isinstance(values.dtype, pd.StringDtype)
 
 
 def _are_texts(values: list[Any]) -> bool:

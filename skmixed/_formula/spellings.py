@@ -4,13 +4,15 @@ import itertools
 import operator
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from skmixed._engine.arrays import Ints
 from skmixed._formula.messages import listing, warn
 
 PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?")
@@ -37,18 +39,48 @@ _PLAIN = re.compile(
     rf"|(?:\d[\d.eE+-]*|(?i:true|false)|{_MISSING.pattern})$)"
     r"(?:[A-Za-z][!-~]*(?: [!-~]+)*|[!-~]+)"
 )
+# Fewer labels than this are quicker to match one by one.
+_MANY = 200
 
 
-def are_digits(levels: list[str]) -> bool:
-    """Tell whether each label is a run of digits, short enough for a float to hold it."""
-    joined = "".join(levels)
-    return joined.isascii() and joined.isdigit() and all(levels) and max(map(len, levels)) < 16
+def digit_values(levels: list[str]) -> Ints | None:
+    """Return the labels' numbers, if each is a run of digits that a float can hold."""
+    if not (levels and levels[0].isdigit() and (joined := ",".join(levels)).isascii()):
+        return None
+    text = joined.encode()
+    digits = text.replace(b",", b"")
+    if len(text) - len(digits) != len(levels) - 1 or not (digits.isdigit() and all(levels)):
+        return None
+    # A longer number comes out as the largest integer.
+    values = np.fromstring(text, np.int64, sep=",")
+    return values if values.max() < 10**15 else None
 
 
 def not_plain(levels: list[str]) -> list[int]:
     """Return the positions of the labels that may spell a value, or hide a character."""
-    are_others = map(operator.not_, map(_PLAIN.fullmatch, levels))
-    return list(itertools.compress(itertools.count(), are_others))
+    doubtful = _unlike_identifiers(levels) if len(levels) > _MANY else range(len(levels))
+    matches = map(_PLAIN.fullmatch, map(levels.__getitem__, doubtful))
+    return list(itertools.compress(doubtful, map(operator.not_, matches)))
+
+
+def _unlike_identifiers(levels: list[str]) -> Sequence[int]:
+    """Return the positions of all but the labels that are plain at a glance.
+
+    Those are a letter and printable ASCII, and end in a digit or are longer than "missing".
+    """
+    joined = "\n".join([*levels, ""])
+    text = np.frombuffer(joined.encode() if joined.isascii() else b"", np.uint8)
+    ends = np.flatnonzero((text < ord(" ")) | (text > ord("~")))
+    if len(ends) != len(levels) or "  " in joined or " \n" in joined:
+        return range(len(levels))
+    starts = np.append(0, ends[:-1] + 1)
+    first, last = text[starts], text[ends - 1]
+    is_plain = ((first | 32) >= ord("a")) & ((first | 32) <= ord("z"))
+    is_plain &= ((last >= ord("0")) & (last <= ord("9"))) | (ends - starts > len("missing"))
+    if "D" in joined or "PT" in joined:
+        # Durations are written P1D or PT1H.
+        is_plain &= first != ord("P")
+    return np.flatnonzero(~is_plain).tolist()
 
 
 def meaning(label: Any) -> Any:
@@ -118,8 +150,8 @@ def folded(levels: list[Any]) -> list[Any]:
 
 def _folded_texts(levels: list[str]) -> tuple[list[Any], list[str]]:
     """Return `folded`, and the labels that needed a closer look."""
-    if are_digits(levels):
-        return list(map(int, levels)), []
+    if (values := digit_values(levels)) is not None:
+        return values.tolist(), []
     keys, others = list(map(str.lower, levels)), not_plain(levels)
     for i in others:
         keys[i] = _fold(levels[i])
@@ -145,6 +177,10 @@ def warn_if_doubtful(name: str, levels: list[Any]) -> None:
     """Warn of labels that may stand for missing, and of those that look like one label."""
     if not levels or not isinstance(levels[0], str):
         return
+    if (values := digit_values(levels)) is not None:
+        values.sort()
+        if (values[1:] > values[:-1]).all():
+            return
     keys, others = _folded_texts(levels)
     if marks := _missing_marks(others, levels):
         warn(

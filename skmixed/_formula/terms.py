@@ -149,8 +149,12 @@ def learn_terms(
     table = as_table(frame)
     terms = terms_of(rhs, table)
     nodes = _factors(terms)
-    variables = columns_read(nodes, table, context)
     check_size(len(table), len(terms), f"The design of {what}")
+    if len(terms) == 1 and not nodes and len(table) and shrunken is None:
+        # The commonest random term has nothing to learn or to check.
+        alone = TermsSpec(["Intercept"], {term_label(()): [0]}, [], [], [], [()], {})
+        return alone, np.ones((len(table), 1), order="F")
+    variables = columns_read(nodes, table, context)
     state: dict[str, Any] = {}
     evaluate = Evaluator(table, variables, context, state, learning=True, weights=weights)
     n_obs = len(table) if weights is None else weights.sum()

@@ -116,7 +116,8 @@ class Structure:
     def __eq__(self, other: object) -> bool:
         if type(self) is not type(other) or vars(self).keys() != vars(other).keys():
             return False
-        return all(np.array_equal(value, vars(other)[name]) for name, value in vars(self).items())
+        pairs = ((value, vars(other)[name]) for name, value in vars(self).items())
+        return all(a is b or np.array_equal(a, b) for a, b in pairs)
 
     def __hash__(self) -> int:
         return hash(type(self).__name__)

@@ -58,7 +58,7 @@ _METHODS = ("log_density", "variance", "sample", "cdf")
 
 def resolve_family(family: Any, link: Any = None) -> Family:
     """Return a family with its link set, from an estimator's `family` and `link`."""
-    if isinstance(family, str) and family in BY_NAME:
+    if is_new := isinstance(family, str) and family in BY_NAME:
         family = BY_NAME[family]()
     if not isinstance(family, Family) or type(family) is Family:
         raise ValueError(
@@ -77,7 +77,8 @@ def resolve_family(family: Any, link: Any = None) -> Family:
             f"got link={link!r}."
         )
     family.check_parameters()
-    family = clone(family) if type(family) in BY_NAME.values() else copy.deepcopy(family)
+    if not is_new:
+        family = clone(family) if type(family) in BY_NAME.values() else copy.deepcopy(family)
     family.link = link
     if type(family) not in BY_NAME.values():
         _check_density(family)

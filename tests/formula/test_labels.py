@@ -233,9 +233,26 @@ SPELLED = st.lists(
 @given(st.lists(SPELLED | st.from_regex(r"\A[0-9]{1,18}\Z"), min_size=1, max_size=3))
 def test_labels_read_in_bulk_are_read_as_each_alone(levels):
     assert spellings.folded(levels) == [spellings._fold(each) for each in levels]
-    assert fingerprints._label_numbers(levels) == list(map(fingerprints._label_number, levels))
+    assert list(fingerprints._label_numbers(levels)) == list(
+        map(fingerprints._label_number, levels)
+    )
     marks = spellings._missing_marks(spellings._folded_texts(levels)[1], levels)
     assert marks == spellings._missing_marks(levels, levels)
+    # A long list is first sifted as an array.
+    assert spellings.not_plain(levels + ["id 7"] * 300) == spellings.not_plain(levels)
+
+
+@pytest.mark.parametrize(
+    "odd", ["P1D", "PT1H30M15S", "missing", "FALSE", "id  8", "long label ", "1e+05", "é1", "a\n1"]
+)
+def test_one_odd_label_is_found_among_many(odd):
+    assert spellings.not_plain([f"P{i}" for i in range(300)] + [odd]) == [300]
+
+
+@pytest.mark.parametrize("odd", ["", "1,2", "1 2", "-1", "1.5", "9" * 16, "9" * 20, "9" * 400, "٣"])
+def test_only_runs_of_digits_are_read_as_numbers_in_bulk(odd):
+    assert spellings.digit_values(["007", "12", "9" * 15]).tolist() == [7, 12, 10**15 - 1]
+    assert spellings.digit_values(["007", odd, "12"]) is None
 
 
 def test_identifiers_are_not_taken_for_durations():

@@ -85,7 +85,7 @@ def build_design(
     if not parsed:
         raise ValueError("The list of formulas is empty. Give one formula for each outcome.")
     numeric = all(text is None for text in formulas)
-    table = Table(as_frame(X, numeric=numeric))
+    table = Table(as_frame(X, numeric=numeric, to_read=True))
     table.tally = X.tally if isinstance(X, Table) else None
     if not len(table):
         raise ValueError("X has 0 sample(s). A model needs rows to be fitted to.")
@@ -213,7 +213,7 @@ def build_design(
         [each.y for each in blocks],
         [each.size for each in blocks],
         [each.offset for each in blocks],
-        np.concatenate([weights[keep] for keep in masks]),
+        np.concatenate([weights if keep.all() else weights[keep] for keep in masks]),
         [each.X for each in blocks],
         [each.Z for each in blocks],
         [

@@ -130,13 +130,16 @@ def standardise(problem: Problem) -> Standardised:
         no_shift = np.zeros(len(coef_map))
         return Standardised(scaled, coef_map, no_shift, tuple(maps), np.ones(len(problem.families)))
 
-    residual, coef = problem.y - problem.offset, np.zeros(len(coef_map))
+    residual, coef = scaled.y - scaled.offset, np.zeros(len(coef_map))
     magnitude = np.sqrt(weight @ residual**2)
     # The second pass removes what rounding left when the response is far from zero.
     for _ in range(2):
         step = (weight * residual) @ scaled.X
-        residual, coef = residual - scaled.X @ step, coef + step
-    spread = np.sqrt(weight @ residual**2)
+        residual -= scaled.X @ step
+        coef += step
+        spread = np.sqrt(weight @ residual**2)
+        if spread > 0.01 * magnitude:
+            break
     unit = max(spread, ROUNDING * magnitude) or 1.0
     precision = problem.weight @ problem.size / problem.weight.sum()
     is_exact, known = spread < unit, problem.families[0].fixed_dispersion
