@@ -37,6 +37,9 @@ def reasons(case):
         "cannot be told apart": has_intercept and case.residual.startswith(("us", "cs(", "toep")),
         "dispersion": case.residual and case.dispersion and (has_effects or has_sds or is_sampled),
         "no grouping factor in common": case.partner and not case.random.startswith("("),
+        "has zeros of its own": case.family == "tweedie" and case.zero.startswith("hurdle"),
+        "the formula has none": case.prior and not (case.random or case.term),
+        "not built beside": case.residual and case.dispersion and is_mixed and not is_sampled,
         "cannot be sampled with both": is_sampled and case.residual and is_mixed,
     }
     return [words for words, holds in applies.items() if holds]

@@ -43,6 +43,7 @@ from skmixed._models.mixed.results import summary as results
 from skmixed._models.mixed.results.facts import mixed_facts
 from skmixed._models.mixed.results.fitted import MixedFit
 from skmixed._models.mixed.results.importances import column_variances
+from skmixed._models.mixed.results.plateaus import with_bounded_errors
 from skmixed._models.mixed.results.residual import residual_covariance
 from skmixed._models.mixed.smooths.curves import SmoothsMixin
 from skmixed._models.mixed.view import MaximumView, SampledView
@@ -213,7 +214,7 @@ class LikelihoodModel(ProbesMixin, MixedModel):
         self.loglik_ = float(found.loglik)
         self.aic_ = 2 * self.n_parameters_ - 2 * self.loglik_
         self.bic_ = float(self.n_parameters_ * np.log(spec.n_obs) - 2 * self.loglik_)
-        return MixedFit(
+        fit = MixedFit(
             found.parameters,
             found.effects,
             tuple(each[None] for each in found.effects),
@@ -225,13 +226,13 @@ class LikelihoodModel(ProbesMixin, MixedModel):
             sensitivity=found.sensitivity,
             correlations=found.correlations,
         )
+        return with_bounded_errors(spec, problem, fit) if spec.extras else fit
 
     @property
     def coef_covariance_(self) -> pd.DataFrame:
         """The covariance of the errors of `fixed_effects_`."""
         spec, fit = self._fitted()
-        assert fit.directions is not None
-        root, names = fit.directions.coef[:, scalars.plain_columns(spec)], self.fixed_effects_.index
+        root, names = fit.wald_root()[:, scalars.plain_columns(spec)], self.fixed_effects_.index
         return pd.DataFrame(root.T @ root, names, names)
 
     def summary(
@@ -259,8 +260,7 @@ class LikelihoodModel(ProbesMixin, MixedModel):
         """
         spec, fit = self._fitted()
         check_option("df", df, DF_METHODS)
-        assert fit.directions is not None
-        root, each, identity = fit.directions.coef, self._df, np.eye(len(spec.coef_names))
+        root, each, identity = fit.wald_root(), self._df, np.eye(len(spec.coef_names))
         if df == "wald":
             each = None
         elif df == "kenward-roger" or (df == "satterthwaite" and each is None):

@@ -93,7 +93,7 @@ class MixedLinearModel(LinearModel):
                 )
             )
         coef, along = fit.parameters.coef, fit.directions
-        root, draws = (None, coef) if along is None else (triangle(along.coef), None)
+        root, draws = (None, coef) if along is None else (triangle(fit.wald_root()), None)
         super().__init__(spec.coef_names, coef.mean(axis=0), root, draws, parts, context)
 
     def log_ratios(self) -> list[str]:

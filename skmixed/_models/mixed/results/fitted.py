@@ -45,6 +45,8 @@ class MixedFit:
     column_means : ndarray of shape (p,) or None
         Samplers: what `JointPrior.of` needs to centre the intercepts. None if every coefficient's
         prior is flat, or if the model was saved without it.
+    unbounded : ndarray or None
+        Likelihood fits: what `plateaus` has taken out of the coefficients' `directions`.
     """
 
     parameters: Parameters
@@ -58,6 +60,16 @@ class MixedFit:
     sensitivity: Sensitivity | None = None
     correlations: Floats | None = None
     column_means: Floats | None = None
+    unbounded: Floats | None = None
+
+    def wald_root(self) -> Floats:
+        """Return the root of the coefficients' covariance that tables and tests use."""
+        assert self.directions is not None
+        if self.unbounded is None:
+            return self.directions.coef
+        root, (d, p) = self.directions.coef.copy(), self.unbounded.shape
+        root[:d, :p] += self.unbounded
+        return root
 
     def thinned(self, count: int) -> "MixedFit":
         """Return the fit with about so many joint draws of the effects."""

@@ -22,7 +22,7 @@ def add_smooths(model: LinearModel, spec: DesignSpec, fit: MixedFit, mean: Mixed
     """Give a model of `fit` the smooths' columns, from `mean`, which is that fit `as_mean`."""
     curves, coef, along = list(curves_of(spec)), mean.parameters.coef, mean.directions
     model.names = model.names + [name for c in curves for name in spec.factors[c.factor].terms]
-    model.root, model.draws = (None, coef) if along is None else (triangle(along.coef), None)
+    model.root, model.draws = (None, coef) if along is None else (triangle(mean.wald_root()), None)
     model.estimate, model.parts, model.curves = coef.mean(axis=0), list(model.parts), {}
     every = np.arange(len(model.names))
     for j, part in enumerate(model.parts):

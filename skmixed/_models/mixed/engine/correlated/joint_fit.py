@@ -48,9 +48,9 @@ def fit_joint(problem: Problem, n_quad: int) -> Estimate:
     if problem.has_extras:
         raise ValueError(
             "Correlated residuals are not built beside a zero part, an ordinal outcome, a family "
-            "with a further parameter, or a dispersion formula with random terms or on an outcome "
-            "that is not Gaussian. Drop one of the two, or correlate the rows through effects such "
-            "as ar1(0 + visit | id)."
+            "with a further parameter, or a dispersion formula if it has random terms or some "
+            "outcome is not Gaussian. Drop one of the two, or correlate the rows through effects "
+            "such as ar1(0 + visit | id)."
         )
     if n_quad > 1:
         raise ValueError("Quadrature is not built for correlated residuals. Leave n_quad=1.")
