@@ -27,7 +27,6 @@ from skmixed.priors import HuangWand, InverseWishart
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = sorted(path.stem for path in (ROOT / "examples").glob("*.py"))
 NAMES = [
-    "boosting",
     "compare_priors",
     "domains",
     "dropout_sensitivity",
