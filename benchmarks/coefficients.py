@@ -16,7 +16,9 @@ MODELS = {
     "Poisson, 500 groups": ("poisson", "(1 | g)"),
     "binary, 500 groups with a slope": ("binomial", "(x1 | g)"),
     "binary, 500 x 300 crossed": ("binomial", "(1 | g) + (1 | h)"),
+    "zero-inflated Poisson, 500 groups": ("poisson", "(1 | g)"),
 }
+OPTIONS = {"zero-inflated Poisson, 500 groups": {"zero_inflation": "x2"}}
 
 
 def simulate(family: str, terms: str, n_coef: int) -> tuple[str, pd.DataFrame]:
@@ -37,7 +39,9 @@ def main() -> None:
     for name, (family, terms) in MODELS.items():
         for n_coef in (5, 50, 200):
             formula, data = simulate(family, terms, n_coef)
-            model, times = MixedRegressor(formula, family=family), []
+            if options := OPTIONS.get(name, {}):
+                data["y"] *= np.random.default_rng(1).logistic(size=N_ROWS) > data["x2"] - 1
+            model, times = MixedRegressor(formula, family=family, **options), []
             for _ in range(2):
                 began = time.perf_counter()
                 model.fit(data)

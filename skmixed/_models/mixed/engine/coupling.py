@@ -124,9 +124,10 @@ class Coupling:
 
     def weigh(self, solver: PenalisedSolver, curvature: Floats) -> None:
         """Form the cross-products in a solver that was built from `design`."""
-        if not self.pairs:
-            solver.set_weights(curvature)
-            return
+        solver.set_weights(self.weights(solver, curvature) if self.pairs else curvature)
+
+    def weights(self, solver: PenalisedSolver, curvature: Floats) -> Floats:
+        """Return the weights of such a solver's rows."""
         weight = np.zeros(self._n_solved)
         weight[: self.n] = own(curvature)
         pairs = self.pairs if solver.pattern.p else self.random_pairs
@@ -135,7 +136,7 @@ class Coupling:
             weight[pair.joint] = cross / pair.scale
             weight[pair.first] -= weight[pair.joint]
             weight[pair.second] -= cross * pair.scale
-        solver.set_weights(weight)
+        return weight
 
     def times(self, curvature: Floats, vector: Floats) -> Floats:
         """Return the product with a change in the rows' predictors."""

@@ -263,7 +263,7 @@ class LaplaceDeviance:
         return guess
 
     def known_hessian(self) -> Floats:
-        """Return the coefficients' Hessian at the last point, if each row has one observed bend."""
-        if self.expected or self._has_extras or not self.problem.X.shape[1]:
+        """Return the coefficients' Hessian at the last point, under the observed curvature."""
+        if self.expected or not self.problem.X.shape[1]:
             return np.zeros((0, 0))
         return coef_hessian(self)
