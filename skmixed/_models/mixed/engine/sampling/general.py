@@ -24,6 +24,7 @@ from skmixed._models.mixed.engine.likelihood.far_groups import follow_far_groups
 from skmixed._models.mixed.engine.likelihood.mode import Likelihood, Mode, ModeFinder
 from skmixed._models.mixed.engine.linalg.sparse_solver import solver_for
 from skmixed._models.mixed.engine.sampling import general_kernel as k
+from skmixed._models.mixed.engine.sampling import warp
 from skmixed._models.mixed.engine.sampling.coordinates import sd_coordinates, unpack_all
 from skmixed._models.mixed.engine.sampling.peaks import Conflict, Surface
 from skmixed._models.mixed.engine.sampling.record import Record
@@ -32,6 +33,12 @@ from skmixed._models.mixed.engine.sampling.stage import Cursor, Stage
 # An sd gets a stretching move when at least this share of its levels is one-sided.
 _ONE_SIDED = 0.1
 _NUDGE = 1e-4
+# An x whose sds are all below this has no tail far from where the working model was fitted.
+_NARROW = 0.25
+# How often the moves on x may all leave it where it was: if x is narrow, and if not.
+_STUCK = 0.33, 0.2
+# Extra moves over this many rows in all cost less than a fit's fixed overhead.
+_FREE_ROWS = 1_000
 
 
 class GeneralStage(Stage):
@@ -43,6 +50,9 @@ class GeneralStage(Stage):
         self._coupling = self._likelihood.coupling
         if self._coupling.pairs:
             self.solver = solver_for(*self._coupling.design())
+        self._n_moves, self._warp = self.dimension and 1 + self.dimension, warp.no_warp()
+        #: Each chain's draws (x, beta) in the current round of warm-up.
+        self._rounds: dict[Cursor, list[Floats]] = {}
         #: The rows of a `terms` loop's results that hold cross curvature.
         self._crosses = range(CROSS, self._coupling.depth if self._coupling.pairs else CROSS)
 
@@ -98,7 +108,7 @@ class GeneralStage(Stage):
                     is_mostly = two_sided[factor.codes[z != 0]].mean() > 0.5
                     two_sided = np.full(factor.n_levels, is_mostly)
                 if term in coordinates and two_sided.mean() <= 1 - _ONE_SIDED:
-                    moves.append((coordinates[term], term, two_sided.sum()))
+                    moves.append((coordinates[term], term, two_sided.sum(), 1.0))
                     held.append(np.isin(np.arange(self.solver.size), places[two_sided]))
         table = k.Stretch.table(len(moves))
         table[:] = moves
@@ -267,6 +277,7 @@ class GeneralStage(Stage):
             np.zeros((2, self._coupling.depth + 1, n)),
             np.zeros((self._crosses.stop, n)),
             np.zeros(2),
+            warp.for_chain(self._warp),
             k.LeapState.new(leap=0.5),
         )
         self.cursors.append(Cursor(model, walker, rng))
@@ -274,7 +285,6 @@ class GeneralStage(Stage):
 
     def advance(self, cursor: Cursor, record: Record, thin: int, tuning: bool, alone: bool) -> None:
         """Fill the record."""
-        n_moves = self.dimension and 1 + self.dimension
         stretches = k.Stretches(*self._stretches, np.empty_like(self.solver.root))
         self._advance(
             cursor.model,
@@ -284,10 +294,12 @@ class GeneralStage(Stage):
             record,
             thin,
             tuning,
-            n_moves,
+            self._n_moves,
             cursor.rng,
         )
         self.space.priors.check()
+        if tuning and alone:
+            self._rounds.setdefault(cursor, []).append(record.out.copy())
 
     def effects(self, cursor: Cursor) -> Floats:
         """Return the chain's current vector (b, beta)."""
@@ -302,8 +314,12 @@ class GeneralStage(Stage):
         model.rights[:] = self._rights(model.offset)
 
     def adapt(self, trace: Floats) -> None:
-        """Also move the working model to the round's averages, and pool the leap lengths."""
+        """Also move the working model and the warp to the round's draws, and pool the leaps."""
+        walkers = [cursor.walker.state for cursor in self.cursors]
+        tried, accepted = np.sum([(w.fresh_tried, w.fresh_accepted) for w in walkers], axis=0)
         super().adapt(trace)
+        if self.dimension and len(self.peaks.fits) == 1:
+            self._count_moves(accepted / max(tried, 1), trace.std(axis=(0, 1)))
         states = [cursor.model.state for cursor in self.cursors]
         leap = np.exp(np.log([state.leap for state in states]).mean())
         totals = np.sum([cursor.model.averages for cursor in self.cursors], axis=0)
@@ -312,8 +328,47 @@ class GeneralStage(Stage):
         phi = self.cursors[0].phi.copy()
         phi[moving[:, 0]] = np.exp(trace.mean(axis=(0, 1))[self.dimension - len(moving) :])
         self._shear(means[2], phi)
+        self._fit_warp(phi, leap)
         for cursor in self.cursors:
-            model = cursor.model = cursor.model._replace(parts=self._parts)
+            own = warp.for_chain(self._warp)
+            model = cursor.model = cursor.model._replace(parts=self._parts, warp=own)
             model.flat[:], model.rights[:] = self._parts[0], self._rights(model.offset)
             model.averages[:] = model.state.leaps_tuned = model.state.n_averaged = 0.0
             model.state.leap = leap
+
+    def _count_moves(self, acceptance: float, widths: Floats) -> None:
+        """Make fewer moves on x where fresh ones succeed. A wide x keeps more, for its tails."""
+        is_wide = bool(widths.max() > _NARROW)
+        stuck = min(1 - acceptance * self.cursors[0].walker.state.fresh_share, 0.99)
+        needed = math.ceil(math.log(_STUCK[is_wide]) / math.log(stuck))
+        free = is_wide * _FREE_ROWS // len(self._offset)
+        self._n_moves = min(max(needed, free), 1 + self.dimension)
+        moves = self._stretches[0]
+        wanted = np.maximum((widths[moves.coordinate] / _NARROW) ** 2, 1.5 - 2 * acceptance)
+        moves.share = np.clip(wanted, 0.1, 1.0)
+
+    def _fit_warp(self, phi: Floats, leap: float) -> None:
+        """Fit a warp to the round's draws, if the effects are skewed enough to repay one."""
+        rounds, self._rounds, is_warped = self._rounds, {}, self._warp.table.size > 0
+        if not rounds or len(self.peaks.fits) > 1 or not warp.can_fit(self.problem, self.solver):
+            return
+        if is_warped or leap < k.QUARTER_TURN:
+            draws = np.vstack([part for cursor in self.cursors for part in rounds[cursor]])
+            shapes_at = partial(self._shapes_at, self._rights(self._offset), phi)
+            self._warp = warp.fit_warp(draws, self.dimension, shapes_at, self._warp)
+
+    def _shapes_at(self, rights: Floats, phi: Floats, x: Floats, coef: Floats) -> Floats | None:
+        """Factor the working model at x, as the kernel does; return the warp that suits it."""
+        solver, outcomes = self.solver, self.responses.outcomes
+        roots, phis, log_priors = unpack_all(self.space, x[None], phi)
+        if not math.isfinite(log_priors[0]):
+            return None
+        shares = np.empty(len(rights))
+        shares[outcomes.part], shares[outcomes.shear], shares[0] = 1 / phis[0], np.log(phis[0]), 1.0
+        solver.flat[:] = shares[: len(self._parts)] @ self._parts
+        if not math.isfinite(solver.factorise(roots[0], self.coef_prior.precision)):
+            return None
+        half = solver.apply_root(shares @ rights, transposed=True)
+        half[self.n_effects :] += self.coef_prior.linear
+        solver.forward(half)
+        return warp.shapes_given(self._likelihood, solver, self._offset, phis[0], half, coef)

@@ -5,7 +5,7 @@ Cholesky factor L, and the chain writes (v, beta) = mean(x) + L(x)'^-1 u. Were t
 exact, u would be standard normal and independent of x. So u moves by Hamiltonian steps that follow
 that normal exactly and correct for the rest (split HMC; Shahbaba et al. 2014), and x moves at fixed
 u, carrying every effect along. The true likelihood accepts both: the working model only sets the
-pace.
+pace. Where small groups' effects are far from normal, u is first warped, as `warp_kernel` says.
 
 A level whose responses are all 0, or all successes, bounds its effect on one side only, and the
 effect then grows with the sd in a way that no fixed Gaussian describes. Where such levels are
@@ -34,13 +34,25 @@ from skmixed._models.mixed.engine.linalg.steps import (
 from skmixed._models.mixed.engine.sampling.coordinates import Space, unpack
 from skmixed._models.mixed.engine.sampling.record import Record, write
 from skmixed._models.mixed.engine.sampling.walker import Walker, decide, propose
+from skmixed._models.mixed.engine.sampling.warp_kernel import (
+    Warp,
+    apply_warp,
+    pull_back,
+    set_shape,
+    undo_warp,
+)
 
 # After the rows of `row_terms`.
 ETA = -1
 
 QUARTER_TURN = math.pi / 2
 _MAX_LEAPS = 60
-_TARGET_ACCEPTANCE = 0.8
+_TARGET_ACCEPTANCE = 0.85
+# A path a little beyond a quarter turn, like a fresh x that recoils, leaves successive draws
+# negatively correlated, and their squares hardly correlated.
+_SHORTEST, _LONGEST, _RECOIL = 1.1 * QUARTER_TURN, 1.4 * QUARTER_TURN, 0.4
+# The share of transitions that end with a second path, of short leaps.
+_SHORT_SHARE = 0.1
 
 
 class OutcomeRows(Fields):
@@ -83,6 +95,7 @@ class Stretch(Fields):
     coordinate: int  # in x
     term: int
     n_held: int  # its levels that are not one-sided
+    share: float  # the chance that each of its two moves is made
 
 
 class Stretches(NamedTuple):
@@ -115,6 +128,8 @@ class LeapState(Fields):
 
     now: int  # the current draw's row in `Vectors` and in `General.terms`
     log_joint: float
+    log_jacobian: float  # the warp's part of `log_joint`
+    new_jacobian: float  # the same in the spare buffers
     leap: float
     leaps_tuned: float
     n_averaged: float
@@ -142,6 +157,7 @@ class General(NamedTuple):
     terms: Floats
     averages: Floats
     log_dets: Floats
+    warp: Warp
     state: LeapState
 
 
@@ -184,16 +200,19 @@ def _refactor(model: General, side: int, root: Floats, phi: Floats) -> float:
 
 @inner
 def _locate(model: General, side: int, root: Floats, phi: Floats, u: Floats) -> float:
-    """Turn u into effects, in the spare buffers; return their log prior and likelihood."""
+    """Turn u into effects, in the spare buffers; return their log density in u."""
     s, spare = model.pattern, 1 - model.state.now
     v, b = model.vectors.spherical[spare], model.vectors.effects[spare]
     for i in range(len(v)):
-        v[i] = model.vectors.half[side, i] + u[i]
+        v[i] = u[i]
+    total = model.state.new_jacobian = apply_warp(model.warp.shapes[side], v)
+    for i in range(len(v)):
+        v[i] += model.vectors.half[side, i]
     backward(s, model.factors[side], v)
     apply_root(s, root, v, np.bool_(False), b)
     terms, (outcomes, data, _) = model.terms[spare], model.responses
     expand(model.rows, b, model.offset, terms[ETA])
-    total, q = 0.0, len(v) - s.p
+    q = len(v) - s.p
     for j in range(len(outcomes)):
         low, high = outcomes[j].start, outcomes[j].start + outcomes[j].n_read
         y, size, weight = data[0][low:high], data[1][low:high], data[2][low:high]
@@ -225,21 +244,23 @@ def _kick(model: General, side: int, root: Floats, at: int, time: float) -> None
             pull -= model.prior[i, j] * v[q + j]
         force[q + i] += pull
     forward(s, model.factors[side], force)
+    pull_back(model.warp.shapes[side], vectors.new_u, force)
     for i in range(len(v)):
         vectors.momentum[i] += time * (force[i] + vectors.new_u[i])
 
 
 @inner
-def _move_effects(model: General, walker: Walker, tuning: bool, rng: np.random.Generator) -> None:
+def _move_effects(
+    model: General, walker: Walker, is_short: bool, tuning: bool, rng: np.random.Generator
+) -> None:
     """Make one Hamiltonian move on u."""
     state, side = model.state, walker.state.side
     root, phi = walker.roots[side], walker.phis[side]
     u, momentum, now = model.vectors.new_u, model.vectors.momentum, state.now
-    # Now and then a short leap gets a chain away from a steep wall.
-    is_short = rng.random() < 0.1
     longest = state.leap * (0.3 if is_short else 1.0)
-    duration = QUARTER_TURN * (0.85 + 0.45 * rng.random()) * (0.3 if is_short else 1.0)
-    leaps = min(math.ceil(duration / longest), _MAX_LEAPS)
+    duration = (_SHORTEST + (_LONGEST - _SHORTEST) * rng.random()) * (0.3 if is_short else 1.0)
+    # Stopping a little short is better than paying for one more leap.
+    leaps = min(math.ceil(duration / longest - 0.25), _MAX_LEAPS)
     leap = min(duration / leaps, longest)
     cos, sin = math.cos(leap), math.sin(leap)
     gain, log_joint = -state.log_joint, 0.0
@@ -268,6 +289,7 @@ def _move_effects(model: General, walker: Walker, tuning: bool, rng: np.random.G
     if rng.random() < chance:
         walker.state.log_target += log_joint - state.log_joint
         state.log_joint, state.now = log_joint, 1 - now
+        state.log_jacobian = state.new_jacobian
         for i in range(len(u)):
             model.vectors.u[i] = u[i]
 
@@ -304,11 +326,14 @@ def advance(
     n_moves: int,
     rng: np.random.Generator,
 ) -> None:
-    """Fill the record. A transition makes `n_moves` on x, two of each stretch, and one on u."""
+    """Fill the record. A transition makes `n_moves` on x, then stretches, then moves u."""
     s, state, u = model.pattern, model.state, model.vectors.new_u
     for row in range(len(record.out)):
         for _ in range(thin):
             for move in range(-int(walker.state.stale) - n_moves, 2 * len(stretches.moves)):
+                if move >= 0 and rng.random() > stretches.moves[move // 2].share:
+                    continue
+                walker.state.recoil = _RECOIL if move == -1 else 0.0
                 only = stretches.moves[move // 2].coordinate if move >= 0 else -1
                 propose(walker, only, rng)
                 side, log_joint = 1 - walker.state.side, -math.inf
@@ -317,6 +342,7 @@ def advance(
                 value = unpack(space, x, root, phi, walker.work)
                 if value > -math.inf:
                     value += _refactor(model, side, root, phi)
+                    set_shape(model.warp, side, x)
                     # After a stretch, or a change of working model, u must be found from v.
                     from_v = move >= 0 or walker.state.stale
                     for i in range(len(u)):
@@ -334,12 +360,18 @@ def advance(
                         undo_backward(s, model.factors[side], u)
                         for i in range(len(u)):
                             u[i] -= model.vectors.half[side, i]
+                        undo_warp(model.warp.shapes[side], u)
                     log_joint = _locate(model, side, root, phi, u)
+                    if move >= 0:
+                        walker.state.log_ratio += state.log_jacobian - state.new_jacobian
                 if decide(walker, value + log_joint, tuning, rng):
                     state.log_joint, state.now = log_joint, 1 - state.now
+                    state.log_jacobian = state.new_jacobian
                     for i in range(len(u)):
                         model.vectors.u[i] = u[i]
-            _move_effects(model, walker, tuning, rng)
+            # Now and then, short leaps get a chain away from a steep wall.
+            for extra in range(1 + (rng.random() < _SHORT_SHARE)):
+                _move_effects(model, walker, extra > 0, tuning, rng)
         now, outcomes = state.now, model.responses.outcomes
         write(record, row, walker.x, model.vectors.effects[now])
         if tuning:

@@ -3,7 +3,8 @@
 The moves act on w, where z = chol @ w and x = centre + slope z + bend (sqrt(z^2 + 1) - 1). Warm-up
 fits that map so that w is close to standard normal, skewness included. Three moves are mixed:
 
-- a fresh multivariate-t draw, which forgets the past at once where the fit is good;
+- a fresh multivariate-t draw, which forgets the past at once where the fit is good, or with a
+  `recoil` leans away from it, as the next move would with a negative correlation;
 - a partial refresh that leaves the same t invariant (t-preconditioned Crank-Nicolson), whose step
   shrinks with the quality of the fit, down to a random walk;
 - a random walk in one coordinate of z, at a random scale, for funnels and plateaus.
@@ -48,6 +49,7 @@ class WalkerState(Fields):
     log_jacobian: float
     fresh_share: float
     step: float
+    recoil: float  # the share of w that a fresh draw keeps, with its sign changed
     fresh_tried: float
     fresh_accepted: float
     steps_tuned: float
@@ -144,9 +146,11 @@ def propose(walker: Walker, only: int, rng: np.random.Generator) -> None:
             before = after = df
             for i in range(d):
                 before += walker.w[i] * walker.w[i]
-            step, count, rate = (1.0, df, df) if move == _FRESH else (state.step, df + d, before)
+            kept = -state.recoil if move == _FRESH else math.sqrt(1.0 - state.step * state.step)
+            step = math.sqrt(1.0 - kept * kept) if move == _FRESH else state.step
+            is_free = move == _FRESH and kept == 0.0
+            count, rate = (df, df) if is_free else (df + d, before)
             noise = step * math.sqrt(0.5 * rate / rng.standard_gamma(0.5 * count))
-            kept = math.sqrt(1.0 - step * step)
             for i in range(d):
                 walker.new_w[i] = kept * walker.w[i] + noise * rng.standard_normal()
                 after += walker.new_w[i] * walker.new_w[i]
