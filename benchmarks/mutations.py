@@ -14,7 +14,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 LINEAR, BINARY = "linear, slope", "binary, slope"
-# Name: the design tested, and the file, text and replacement that make the fault.
+# Name: the design tested, and the file, text and replacement that make the fault; then
+# whether the effects are warped.
 FAULTS = {
     "none (linear)": (LINEAR, "walker.py", "", ""),
     "none (binary)": (BINARY, "walker.py", "", ""),
@@ -37,10 +38,18 @@ FAULTS = {
         "0.5 * momentum[i] * momentum[i]",
         "0.0",
     ),
+    "none (warped)": (BINARY, "walker.py", "", "", True),
+    "no Jacobian of the warp in a stretch": (
+        BINARY,
+        "general_kernel.py",
+        "state.log_jacobian - state.new_jacobian",
+        "0.0",
+        True,
+    ),
 }
 
 
-def largest_z(design, file, text, replacement):
+def largest_z(design, file, text, replacement, is_warped=False):
     with tempfile.TemporaryDirectory() as folder:
         for package in ("skmixed", "tests"):
             shutil.copytree(
@@ -50,7 +59,7 @@ def largest_z(design, file, text, replacement):
         assert text in path.read_text(), f"{file} no longer holds {text!r}"
         path.write_text(path.read_text().replace(text, replacement))
         code = "from tests.models.mixed.joint_distribution import largest_z\n"
-        code += f"print(largest_z({design!r}, 12_000))"
+        code += f"print(largest_z({design!r}, 12_000, is_warped={is_warped}))"
         environment = os.environ | {"PYTHONPATH": folder, "NUMBA_CACHE_DIR": folder}
         return float(
             subprocess.check_output([sys.executable, "-c", code], cwd=folder, env=environment)

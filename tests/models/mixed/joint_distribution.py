@@ -11,7 +11,7 @@ from scipy import special, stats
 from skmixed._engine.sampling.mixing import mixing
 from skmixed._models.mixed.design.build import build_design
 from skmixed._models.mixed.engine.likelihood.linear import linear_statistics
-from skmixed._models.mixed.engine.sampling import posterior
+from skmixed._models.mixed.engine.sampling import posterior, warp
 from skmixed._models.mixed.engine.sampling.coordinates import unpack_all
 from skmixed._models.mixed.engine.standardise import is_linear, standardise
 from skmixed._models.mixed.priors.resolve import resolve_priors
@@ -31,7 +31,7 @@ DESIGNS = {
 }
 
 
-def largest_z(design, n_steps, tamper=None):
+def largest_z(design, n_steps, tamper=None, *, is_warped=False):
     """Return the largest z score of the first two moments of the would-be uniforms."""
     formulas, names = DESIGNS[design]
     rng, families = np.random.default_rng(0), [resolve_family(name) for name in names]
@@ -63,6 +63,8 @@ def largest_z(design, n_steps, tamper=None):
     chain = posterior.MixedChain(stages, phi, np.zeros(1, dtype=np.int64), stored, rng)
     if not is_linear(problem):
         _keep_every_count(stages[0], chain.cursors[0])
+    if is_warped:
+        _warp_at_random(stages[0], chain.cursors[0], rng)
 
     out = np.empty((n_steps, sum(stage.dimension for stage in stages) + problem.X.shape[1]))
     effects = [np.empty((n_steps, stage.solver.size)) for stage in stages]
@@ -106,6 +108,17 @@ def _wishart_uniforms(roots):
         for i in range(chol.shape[1])
         for j in range(i + 1)
     ]
+
+
+def _warp_at_random(stage, cursor, rng):
+    """Use a warp that suits nothing, one move on x, which then recoils, and half the stretches."""
+    d, size = stage.dimension, stage.solver.size
+    table = rng.normal(0, 0.08, (1 + 2 * d, 3, size))
+    table[0] += rng.normal(0, 0.2, (3, size))
+    inverse = stage.fit.inverse / stage.fit.shape[1]
+    own = warp.Warp(stage.fit.centre, inverse, table, np.zeros((2, 3, size)))
+    cursor.model = cursor.model._replace(warp=own)
+    stage._n_moves, stage._stretches[0].share = 1, 0.5
 
 
 def _keep_every_count(stage, cursor):

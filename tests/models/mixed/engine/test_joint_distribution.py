@@ -14,6 +14,11 @@ def test_one_stage(design):
     assert largest_z(design, 12_000) < LIMIT
 
 
+@pytest.mark.parametrize("design", ["binary, slope", "gamma, crossed"])
+def test_any_warp_is_exact(design):
+    assert largest_z(design, 12_000, is_warped=True) < LIMIT
+
+
 @pytest.mark.parametrize("design", ["linear, crossed", "gamma, crossed"])
 def test_a_stage_for_each_factor(design, monkeypatch):
     monkeypatch.setattr(stage, "BUDGET_BASE", -1e9)

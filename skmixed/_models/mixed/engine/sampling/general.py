@@ -33,12 +33,11 @@ from skmixed._models.mixed.engine.sampling.stage import Cursor, Stage
 # An sd gets a stretching move when at least this share of its levels is one-sided.
 _ONE_SIDED = 0.1
 _NUDGE = 1e-4
-# An x whose sds are all below this has no tail far from where the working model was fitted.
-_NARROW = 0.25
+# An x whose sds are all below the first has no tail far from where the working model was fitted.
+# One with an sd above the second may have a funnel or a plateau.
+_NARROW, _WIDE = 0.25, 0.5
 # How often the moves on x may all leave it where it was: if x is narrow, and if not.
 _STUCK = 0.33, 0.2
-# Extra moves over this many rows in all cost less than a fit's fixed overhead.
-_FREE_ROWS = 1_000
 
 
 class GeneralStage(Stage):
@@ -338,11 +337,10 @@ class GeneralStage(Stage):
 
     def _count_moves(self, acceptance: float, widths: Floats) -> None:
         """Make fewer moves on x where fresh ones succeed. A wide x keeps more, for its tails."""
-        is_wide = bool(widths.max() > _NARROW)
+        widest, most = float(widths.max()), 1 + self.dimension
         stuck = min(1 - acceptance * self.cursors[0].walker.state.fresh_share, 0.99)
-        needed = math.ceil(math.log(_STUCK[is_wide]) / math.log(stuck))
-        free = is_wide * _FREE_ROWS // len(self._offset)
-        self._n_moves = min(max(needed, free), 1 + self.dimension)
+        needed = math.ceil(math.log(_STUCK[widest > _NARROW]) / math.log(stuck))
+        self._n_moves = most if widest > _WIDE else min(needed, most)
         moves = self._stretches[0]
         wanted = np.maximum((widths[moves.coordinate] / _NARROW) ** 2, 1.5 - 2 * acceptance)
         moves.share = np.clip(wanted, 0.1, 1.0)

@@ -326,14 +326,17 @@ def advance(
     n_moves: int,
     rng: np.random.Generator,
 ) -> None:
-    """Fill the record. A transition makes `n_moves` on x, then stretches, then moves u."""
+    """Fill the record. A transition makes `n_moves` on x, then stretches, then moves u.
+
+    Only where x's map has proved good are there no more moves than dimensions. The last recoils.
+    """
     s, state, u = model.pattern, model.state, model.vectors.new_u
     for row in range(len(record.out)):
         for _ in range(thin):
             for move in range(-int(walker.state.stale) - n_moves, 2 * len(stretches.moves)):
                 if move >= 0 and rng.random() > stretches.moves[move // 2].share:
                     continue
-                walker.state.recoil = _RECOIL if move == -1 else 0.0
+                walker.state.recoil = _RECOIL if move == -1 and n_moves <= len(walker.x) else 0.0
                 only = stretches.moves[move // 2].coordinate if move >= 0 else -1
                 propose(walker, only, rng)
                 side, log_joint = 1 - walker.state.side, -math.inf
