@@ -83,6 +83,11 @@ def inner(function: Callable[..., R]) -> Callable[..., R]:
     return numba.njit(**_if_known(no_cpython_wrapper=True), **_OPTIONS)(function)
 
 
+def as_inner(function: Callable[..., R]) -> Callable[..., R]:
+    """Return a kernel's twin for other kernels to call, which gets no machine code of its own."""
+    return inner(function.py_func) if hasattr(function, "py_func") else function
+
+
 def scalar(function: Callable[..., R]) -> Callable[..., R]:
     """Compile a small function of numbers into its callers, keeping its order of operations."""
     if not IS_COMPILED:

@@ -9,18 +9,32 @@ import gc
 from collections.abc import Iterator
 from typing import Any
 
+import llvmlite.binding as llvm
 import numba
 
 # This leans on numba's internals, so a release that the tests have not seen gets numba's own way.
 _NEWEST_TESTED = (0, 68)
-# A function with more basic blocks has loops, beside which a call is free; a copy is not.
-_MOST_INLINED_BLOCKS = 30
 
 
 def _relink(module: Any, old: tuple[str, ...], new: str) -> None:
     for function in module.functions:
         if not function.is_declaration and function.linkage.name in old:
             function.linkage = new
+
+
+def _tidy(module: Any, builder: Any) -> None:
+    """Shorten new code just enough to be copied. The kernels that take it in will optimise it."""
+    wrappers = [each for each in module.functions if each.name.startswith("_ZN7cpython")]
+    steps = llvm.create_new_module_pass_manager()
+    steps.add_sroa_pass()
+    steps.add_simplify_cfg_pass()
+    if not wrappers:
+        steps.add_instruction_combine_pass()
+    steps.run(module, builder)
+    # What unpacks Python's arguments is often a kernel's longest part, and only calls C functions.
+    for wrapper in wrappers:
+        wrapper.add_function_attribute("noinline")
+        wrapper.add_function_attribute("optnone")
 
 
 @contextlib.contextmanager
@@ -41,22 +55,26 @@ def _collector_paused() -> Iterator[None]:
 
 def _pipeline() -> type:
     """Build the pipeline, or raise if numba lacks a part of it."""
-    from numba.core import codegen, compiler, errors
+    from numba.core import codegen, compiler, errors, targetconfig
 
-    for name in ("add_ir_module", "_optimize_final_module", "_get_module_for_linking"):
+    from skmixed._engine import passes
+
+    for name in ("_optimize_functions", "_optimize_final_module", "_get_module_for_linking"):
         getattr(codegen.JITCodeLibrary, name)
+    # numba 0.61 drives LLVM's optimiser through an older interface.
+    has_builder = hasattr(codegen.CPUCodegen, "_pass_builder")
 
     class Library(codegen.JITCodeLibrary):
         """One function's code, which callers get before it is optimised."""
 
         is_called_by_python = True
 
-        def add_ir_module(self, ir_module: Any) -> None:
-            for function in ir_module.functions:
-                is_forced = "alwaysinline" in function.attributes
-                if len(function.blocks) > _MOST_INLINED_BLOCKS and not is_forced:
-                    function.attributes.add("noinline")
-            super().add_ir_module(ir_module)
+        def _optimize_functions(self, module: Any) -> None:
+            if has_builder:
+                module.data_layout = self._codegen._data_layout
+                _tidy(module, self._codegen._pass_builder())
+            else:
+                super()._optimize_functions(module)
 
         def _optimize_final_module(self) -> None:
             module: Any = self._final_module
@@ -65,7 +83,11 @@ def _pipeline() -> type:
             if self.is_called_by_python:
                 # Private copies of the callees: a shared one would be whichever was loaded first.
                 _relink(module, ("linkonce_odr",), "internal")
-                super()._optimize_final_module()
+                if has_builder:
+                    optimiser, builder = self._codegen._module_pass_manager()
+                    optimiser.run(module, builder)
+                else:
+                    super()._optimize_final_module()
             else:
                 # LLVM emits no machine code for these.
                 _relink(module, ("external", "linkonce_odr"), "available_externally")
@@ -83,11 +105,20 @@ def _pipeline() -> type:
                 try:
                     self.use_library()
                     return super().compile_extra(*args, **kwargs)
-                except errors.TypingError:
-                    raise
+                except errors.TypingError:  # A pass that was left out may be what it needs.
+                    pass
                 except Exception:  # If the fault is the kernel's, numba's own way meets it too.
                     OptimiseOnce.has_failed = True
             return self.plain().compile_extra(*args, **kwargs)
+
+        def _compile_core(self) -> Any:
+            if not passes.is_plain(self.state.func_id.func, self.state.flags):
+                return super()._compile_core()
+            # numba compiles its own functions again for each caller whose flags differ.
+            flags = self.state.flags.copy()
+            flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+            with targetconfig.ConfigStack().enter(flags):
+                return passes.run(self.state)
 
         def use_library(self) -> None:
             state = self.state

@@ -4,6 +4,7 @@ A kernel takes in functions and constants from other files, so that is every mod
 compiler, and all that those import from this package.
 """
 
+import functools
 import hashlib
 import re
 from collections.abc import Iterator
@@ -39,7 +40,11 @@ def _imports(text: str, package: str, modules: set[str]) -> Iterator[str]:
 
 def kernel_sources(root: Traversable) -> dict[str, str]:
     """Return the text of each module under `root` that a kernel can depend on."""
-    files = list(_read(root, PACKAGE))
+    return _reached(tuple(_read(root, PACKAGE)))
+
+
+@functools.lru_cache(maxsize=1)
+def _reached(files: tuple[tuple[str, str, str], ...]) -> dict[str, str]:
     texts = {name: text for name, _, text in files}
     modules = set(texts)
     imports = {name: set(_imports(text, package, modules)) for name, package, text in files}

@@ -40,7 +40,8 @@ def toy(tmp_path):
     for name, text in TOY.items():
         (root / name).parent.mkdir(parents=True, exist_ok=True)
         (root / name).write_text(text)
-    for name in ("cache", "interpreted", "interrupts", "jit", "linking", "sources"):
+    pipeline = ("generators", "linking", "lowering", "passes")
+    for name in ("cache", "interpreted", "interrupts", "jit", "sources", *pipeline):
         shutil.copy(ENGINE / f"{name}.py", root / "_engine")
     return root
 

@@ -9,12 +9,14 @@ from typing import Any
 import numba
 from numba import types
 
-from skmixed._engine.jit import intrinsic
+from skmixed._engine.jit import as_inner, intrinsic
 from skmixed._models.mixed.engine.linalg import cholesky, sparse_cholesky
 from skmixed._models.mixed.engine.linalg.sparse_layout import SparsePattern
 
 
 def _either(blocked: Callable[..., Any], sparse: Callable[..., Any]) -> Any:
+    blocked, sparse = as_inner(blocked), as_inner(sparse)
+
     def plain(s: Any, *rest: Any) -> Any:
         return (sparse if isinstance(s, SparsePattern) else blocked)(s, *rest)
 
