@@ -24,6 +24,7 @@ from skmixed._models.mixed.engine.likelihood.extras import (
     refuse_no_noise,
 )
 from skmixed._models.mixed.engine.likelihood.far_groups import follow_far_groups
+from skmixed._models.mixed.engine.likelihood.folds import across_folds
 from skmixed._models.mixed.engine.likelihood.laplace import Collapse, LaplaceDeviance
 from skmixed._models.mixed.engine.likelihood.linear_fit import fit_linear
 from skmixed._models.mixed.engine.likelihood.mode import Mode, fit_fixed
@@ -119,6 +120,10 @@ def _search(
         # Laplace understates variances, and one left at zero would never move.
         optimum, keep = descend(deviance, deviance.roots.inside(optimum.x))
     return deviance, optimum, keep
+
+
+def _may_have_several_modes(problem: Problem) -> bool:
+    return problem.has_extras or bool(having(problem.families, "has_heavy_tails").any())
 
 
 def _with_far_groups(
@@ -245,6 +250,9 @@ def _fit_general(scaled: Standardised, n_quad: int, kind: type[LaplaceDeviance])
         fixed = fixed._replace(vector=fixed.vector @ axes)
         deviance, optimum, keep = _guarded_search(turned, n_quad, fixed, phi, kind)
     problem = scaled.problem
+    is_troubled = deviance.expected or optimum.gap > CONVERGED
+    if is_troubled and runaway is None and _may_have_several_modes(problem):
+        optimum = across_folds(deviance, optimum)
     is_poor = (n_quad == 1 or problem.has_extras) and _is_poor(deviance, optimum, n_quad)
     lost, levels, correlations = examine(deviance, optimum, keep)
     if isinstance(deviance, RestrictedDeviance):
