@@ -18,7 +18,8 @@ def estimates_of(model: Any) -> pd.DataFrame:
     """Return the summary without its diagnostics, which would cost more than the fit."""
     if hasattr(model, "draws_"):
         return tables.draws_table(model.draws_.to_numpy(dtype=float), model.draws_.columns)
-    return model.summary()[COLUMNS]
+    # A saved search can hold only a plain frame, and a summary with long labels is a subclass.
+    return pd.DataFrame(model.summary()[COLUMNS])
 
 
 def estimate_all(
