@@ -54,6 +54,7 @@ def variances(
 ) -> dict[str, float]:
     """Return the variance over rows of the terms that read each column, with its `others`."""
     columns, others, found = readers(terms), others or {}, {}
+    is_even = weights is None or weights.min() == weights.max()
     shares = np.full(len(X), 1 / len(X)) if weights is None else weights / weights.sum()
     for name in dict.fromkeys([*columns, *others]):
         own = columns.get(name, [])
@@ -66,8 +67,10 @@ def variances(
         if name in others:
             part = part + others[name]
         part -= shares @ part
-        spread = shares @ np.square(part, out=part)
-        found[name] = float(spread.sum() / spread.size)
+        if is_even:
+            found[name] = float(np.vdot(part, part) / part.size)
+        else:
+            found[name] = float(np.mean(shares @ np.square(part, out=part)))
     return found
 
 

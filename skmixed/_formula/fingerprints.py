@@ -9,7 +9,7 @@ import numpy as np
 
 from skmixed._engine.arrays import Floats, Ints
 from skmixed._formula.labels import Labels, parse_label
-from skmixed._formula.spellings import digit_values, not_plain
+from skmixed._formula.spellings import not_plain
 
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
@@ -18,7 +18,10 @@ def _bits(values: Any) -> Ints:
     """Return new 64-bit words for the values, with their high bits folded into the low ones."""
     if isinstance(values, Labels):
         numbers = np.full(len(values.levels) + 1, np.nan)
-        numbers[:-1] = values.levels if values.kind == "number" else _label_numbers(values.levels)
+        if values.kind == "number":
+            numbers[:-1] = values.levels
+        else:
+            numbers[:-1] = _label_numbers(values.levels) if values.digits is None else values.digits
         return _bits(numbers).take(values.codes)
     # Adding zero makes -0.0 into 0.0.
     bits = np.add(values, 0.0, dtype=float).view(np.uint64)
@@ -26,11 +29,9 @@ def _bits(values: Any) -> Ints:
     return bits
 
 
-def _label_numbers(levels: list[Any]) -> Any:
+def _label_numbers(levels: list[Any]) -> list[Any]:
     if set(map(type, levels)) != {str}:
         return list(map(_label_number, levels))
-    if (values := digit_values(levels)) is not None:
-        return values
     encoded = map(str.encode, levels, repeat("utf-8"), repeat("replace"))
     numbers: list[float] = list(map(zlib.crc32, encoded))
     for i in not_plain(levels):
@@ -70,8 +71,10 @@ def row_keys(*arrays: Any, weights: Floats | None = None) -> Ints:
 
 def checksum(keys: Ints, column: Any = None) -> str:
     """Return the checksum of the rows with these keys, or of a column beside them."""
-    total = keys.sum() if column is None else keys @ _bits(column)
-    return f"{int(total):016x}"
+    if column is not None:
+        bits = _bits(column)
+        keys = np.multiply(bits, keys, out=bits)
+    return f"{int(keys.sum()):016x}"
 
 
 def fingerprint(*arrays: Any, weights: Floats | None = None) -> str:

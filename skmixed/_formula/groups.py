@@ -146,7 +146,7 @@ def learn_groups(frame: Any, columns: str | Sequence[str]) -> tuple[GroupSpec, I
         if len(table) and part.codes.min() < 0:
             row = table.position(np.argmin(part.codes))
             raise ValueError(f"The group {part.name!r} is missing in row {row}. Fill it in.")
-        warn_if_doubtful(part.name, part.levels)
+        warn_if_doubtful(part.name, part.levels, part.digits)
         _warn_if_rounded(table, part)
     name, levels = ":".join(columns), [part.levels for part in parts]
     if len(parts) == 1:

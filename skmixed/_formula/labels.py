@@ -7,7 +7,7 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from itertools import repeat
 from numbers import Real
 from typing import Any
@@ -17,7 +17,7 @@ import pandas as pd
 
 from skmixed._engine.arrays import Floats, Ints
 from skmixed._formula.messages import listing
-from skmixed._formula.spellings import PLAIN_NUMBER, Lookup, meaning, text_meaning
+from skmixed._formula.spellings import PLAIN_NUMBER, Lookup, digit_values, meaning, text_meaning
 
 # Up to this many whole numbers in a text column are codes; more are a misread measurement.
 FEW_CODES = 20
@@ -53,6 +53,13 @@ class Labels:
     ordered: bool = False
     contrast: Any = None
     has_blanks: bool = False
+
+    @cached_property
+    def digits(self) -> Ints | None:
+        """The levels as numbers, if they are all text that `digit_values` reads."""
+        with suppress(AttributeError, TypeError):
+            return digit_values(self.levels)
+        return None
 
     def used(self) -> "Labels":
         """Return the same labels without the levels that no row has."""

@@ -173,14 +173,15 @@ def _shown(labels: Iterable[str], escaped: bool) -> str:
     return text.encode("ascii", "backslashreplace").decode() if escaped else text
 
 
-def warn_if_doubtful(name: str, levels: list[Any]) -> None:
-    """Warn of labels that may stand for missing, and of those that look like one label."""
+def warn_if_doubtful(name: str, levels: list[Any], digits: Ints | None = None) -> None:
+    """Warn of labels that may stand for missing, and of those that look like one label.
+
+    Their `digit_values`, if given, may settle the matter at once.
+    """
     if not levels or not isinstance(levels[0], str):
         return
-    if (values := digit_values(levels)) is not None:
-        values.sort()
-        if (values[1:] > values[:-1]).all():
-            return
+    if digits is not None and ((rising := np.sort(digits))[1:] > rising[:-1]).all():
+        return
     keys, others = _folded_texts(levels)
     if marks := _missing_marks(others, levels):
         warn(

@@ -305,7 +305,9 @@ def _check_columns(names: list[str], matrix: Floats, what: str) -> None:
             f"Two columns of {what} would both be called {listing(twice)}. Rename that column of "
             "the data, or leave one of the terms out."
         )
-    if matrix.size and not -_LARGEST < matrix.min() <= matrix.max() < _LARGEST:
+    with np.errstate(all="ignore"):
+        is_small = (flat := matrix.ravel("K")).dot(flat) < _LARGEST**2
+    if not is_small and not -_LARGEST < matrix.min() <= matrix.max() < _LARGEST:
         name = names[np.argmin((np.abs(matrix) < _LARGEST).all(axis=0))]
         raise ValueError(
             f"{name!r} exceeds {_LARGEST:g}, and its square is near infinity. Rescale it."

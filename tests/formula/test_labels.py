@@ -233,9 +233,9 @@ SPELLED = st.lists(
 @given(st.lists(SPELLED | st.from_regex(r"\A[0-9]{1,18}\Z"), min_size=1, max_size=3))
 def test_labels_read_in_bulk_are_read_as_each_alone(levels):
     assert spellings.folded(levels) == [spellings._fold(each) for each in levels]
-    assert list(fingerprints._label_numbers(levels)) == list(
-        map(fingerprints._label_number, levels)
-    )
+    alone, digits = list(map(fingerprints._label_number, levels)), spellings.digit_values(levels)
+    assert fingerprints._label_numbers(levels) == alone
+    assert digits is None or digits.tolist() == alone
     marks = spellings._missing_marks(spellings._folded_texts(levels)[1], levels)
     assert marks == spellings._missing_marks(levels, levels)
     # A long list is first sifted as an array.
