@@ -1,13 +1,15 @@
 """Sampling with many variance parameters, and with correlated residuals.
 
-python -m benchmarks.structures [effects | residuals | references] [--small]
+python -m benchmarks.structures [effects | outcomes | residuals | references] [--small]
 """
 
 import argparse
 import time
+import warnings
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
 from skmixed import BayesianMixedRegressor, BayesianMultivariateMixedRegressor, datasets
 from tests.cases import case_data, load_cases
@@ -29,6 +31,31 @@ def effects(small, rng):
             f"{k} correlated effects",
             BayesianMixedRegressor(f"y ~ {terms} + ({terms} | id)"),
             data,
+        )
+
+
+def outcomes(small, rng):
+    """Yield models of thirty Gaussian outcomes, with a random intercept each."""
+    k = 8 if small else 30
+    formulas, shared = [f"y{j} ~ x + (1 | id)" for j in range(k)], 0.3 + 0.7 * np.eye(k)
+    cells = [(100, 4, np.eye(k), False, 0.0), (300, 5, shared, False, 0.0)]
+    cells += [
+        (100, 4, shared, True, 0.0),
+        (300, 5, shared, True, 0.0),
+        (200, 5, shared, False, 0.1),
+    ]
+    for m, visits, between, together, missed in cells[: 1 if small else None]:
+        group, x = np.repeat(np.arange(m), visits), rng.normal(size=m * visits)
+        y = rng.multivariate_normal(np.zeros(k), shared if together else np.eye(k), len(group))
+        y += 0.5 * x[:, None] + rng.multivariate_normal(np.zeros(k), between, m)[group]
+        data = pd.DataFrame(y).add_prefix("y").mask(rng.random(y.shape) < missed)
+        yield (
+            f"{k} outcomes, {m} x {visits}"
+            + ", unrelated" * (between is not shared)
+            + ", correlated residuals" * together
+            + f", {missed:.0%} missing" * bool(missed),
+            BayesianMultivariateMixedRegressor(formulas, residual_correlation=together),
+            as_users_have_it(data.assign(id=group, x=x), rng),
         )
 
 
@@ -68,7 +95,7 @@ def references(small, rng):
         yield case["name"], model, data.sample(frac=1, random_state=rng)
 
 
-PARTS = {part.__name__: part for part in (effects, residuals, references)}
+PARTS = {part.__name__: part for part in (effects, outcomes, residuals, references)}
 
 
 def main():
@@ -80,8 +107,10 @@ def main():
     print("|---|---|---|---|---|")
     for part in [PARTS[options.part]] if options.part else PARTS.values():
         for name, model, data in part(options.small, np.random.default_rng(0)):
-            # The first fit loads or compiles the kernels.
-            model.set_params(random_state=0, n_jobs=2).fit(data)
+            # A short fit loads or compiles the kernels.
+            with warnings.catch_warnings(action="ignore"):
+                clone(model).set_params(n_draws=10, n_warmup=100, n_chains=1).fit(data)
+            model.set_params(random_state=0, n_jobs=2)
             began = time.perf_counter()
             model.fit(data)
             seconds, table = time.perf_counter() - began, model.summary()

@@ -139,7 +139,10 @@ class OutcomeScales:
         factors: list[tuple[Ints, Floats]] = []
         for factor in self.problem.factors:
             members, shares = (factor.sparse or SparseTerm()).slots(factor.codes[self.rows])
-            terms = (factor.Z[self.rows] * share[:, None] for share in shares.T)
+            Z = factor.Z[self.rows]
+            # The other outcomes' terms are zero in these rows.
+            Z = Z[:, Z.any(axis=0)] if len(self.problem.families) > 1 else Z
+            terms = (Z * share[:, None] for share in shares.T)
             factors += zip(members.T, terms, strict=True)
         rank = exact_rank(linked, self.X, [pair for pair in factors if pair[1].any()])
         return None if rank is None else float(self.frequency.sum() - rank)

@@ -13,6 +13,7 @@ from skmixed._models.mixed.engine.correlated.units import is_gaussian, prepare
 from skmixed._models.mixed.engine.problem import Problem
 from skmixed._models.mixed.engine.sampling import posterior
 from skmixed._models.mixed.engine.sampling.gaussian.stage import MANY, GaussianStage
+from skmixed._models.mixed.engine.sampling.gibbs import posterior as gibbs
 from skmixed._models.mixed.engine.sampling.peaks import Conflict
 from skmixed._models.mixed.engine.sampling.stage import Stage, divide
 from skmixed._models.mixed.engine.standardise import Standardised
@@ -57,6 +58,8 @@ def draw(
     """Run the chains, given that ``rows @ beta - target`` is standard normal."""
     scaled = in_units(problem)
     prior = posterior.standardise_prior(scaled, rows, target)
+    if sweeps := gibbs.prepare(scaled, priors, prior):
+        return gibbs.draw(scaled, sweeps, settings)
 
     def build(each: Standardised) -> tuple[list[Stage], Floats]:
         stage = GaussianStage(each, priors, prior)

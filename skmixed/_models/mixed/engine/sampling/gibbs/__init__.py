@@ -1,0 +1,1 @@
+"""Gibbs sampling of Gaussian outcomes whose levels have many correlated effects."""
