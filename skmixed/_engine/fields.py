@@ -29,8 +29,11 @@ class Fields:
     @classmethod
     def new(cls, **values: float) -> Self:
         """Return one record, zero but for these values."""
-        table = np.zeros(1, _record_type(*cls.__annotations__.items()))
+        kind = _record_type(*cls.__annotations__.items())
+        # Spare records on both sides keep other threads' data out of its cache lines.
+        spare = 128 // kind.itemsize + 1
+        table = np.zeros(2 * spare + 1, kind)
         for name, value in values.items():
             table[name] = value
-        record: Self = table[0]
+        record: Self = table[spare]
         return record

@@ -22,9 +22,9 @@ def shielded(compiled: Any, *, is_compiled: bool = False) -> Any:
 
     @functools.wraps(compiled, updated=())
     def call(*args: Any) -> Any:
-        handler, held = signal.getsignal(signal.SIGINT), []
         is_main = threading.current_thread() is threading.main_thread()
-        if not (is_main and callable(handler) and (is_compiled or compiled.signatures)):
+        handler, held = signal.getsignal(signal.SIGINT) if is_main else None, []
+        if not (callable(handler) and (is_compiled or compiled.signatures)):
             return compiled(*args)
 
         def hold(number: int, frame: Any) -> None:

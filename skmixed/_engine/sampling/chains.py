@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from skmixed._engine import limits
-from skmixed._engine.arrays import Floats, Ints, spaced
+from skmixed._engine.arrays import Floats, Ints, floats, spaced
 from skmixed._engine.sampling.mixing import mixing
 
 # A kernel cannot be interrupted, so each call is sized to last about this long.
@@ -27,6 +27,8 @@ _DRAWS_PER_EFFECTIVE = 1.6
 _REVEALING_DRAWS = 250
 _BADLY_WRONG = 4.5
 _MAX_RESTARTS = 2
+# The means of so many stretches make such a run look this good only once in a thousand.
+_STRETCHES, _BRISK = 32, 1.8
 
 
 class Chain(Protocol):
@@ -111,6 +113,8 @@ def sample(
         draws = runner.run(settings.n_draws, thin, keep=True)
         may_restart &= settings.n_warmup is None and settings.n_draws >= _REVEALING_DRAWS
         for _ in range(_MAX_RESTARTS * may_restart):
+            if _is_brisk(draws):
+                break
             tau = _autocorrelation_time(slack * mixing(draws, folded=False).ess, draws)
             if tau < _BADLY_WRONG or 2 * thin > max_thin:
                 break
@@ -118,6 +122,16 @@ def sample(
             thin = min(math.ceil(thin * tau), max_thin)
             draws = runner.run(settings.n_draws, thin, keep=True)
         return Run(draws, n_warmup, thin)
+
+
+def _is_brisk(draws: Floats) -> bool:
+    """Say whether the means of long stretches are too steady for a restart to be in question."""
+    n_chains, n_draws, n_values = draws.shape
+    count = max(_STRETCHES // n_chains, 2)
+    length = n_draws // count
+    values = floats(draws[:, : count * length].reshape(-1, n_values).T)
+    means = values.reshape(n_values, -1, length).mean(axis=2)
+    return bool((length * means.var(axis=1, ddof=1) < _BRISK * values.var(axis=1)).all())
 
 
 def _autocorrelation_time(ess: Floats, draws: Floats) -> float:

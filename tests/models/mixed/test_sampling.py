@@ -115,6 +115,22 @@ def test_streaming_many_levels_keeps_the_draws_and_the_fitted_values(terms, nois
     assert abs(np.mean(streamed.predict(data) - whole.predict(data))) < 0.002 * noise
 
 
+def test_mirrored_draws_lean_apart_and_keep_their_distribution():
+    data = load_sleepstudy().iloc[:12]
+    draws = (
+        BayesianMixedRegressor("Reaction ~ Days", n_draws=10_000, random_state=0).fit(data).draws_
+    )
+    fit = stats.linregress(data["Days"], data["Reaction"])
+    squares = fit.stderr**2 * 10 * 12 * data["Days"].var(ddof=0)
+    uniforms = [
+        stats.t(10).cdf((draws["Days"] - fit.slope) / fit.stderr),
+        stats.chi2(10).cdf(squares / draws["sd(residual)"] ** 2),
+    ]
+    for each in uniforms:
+        assert np.corrcoef(each[1:], each[:-1])[0, 1] < -0.02
+        assert_allclose(np.quantile(each, [0.025, 0.25, 0.975]), [0.025, 0.25, 0.975], atol=0.006)
+
+
 def test_a_linear_model_without_factors_is_student_s():
     data = load_sleepstudy().iloc[:12]
     draws = BayesianMixedRegressor("Reaction ~ Days", random_state=0).fit(data).draws_

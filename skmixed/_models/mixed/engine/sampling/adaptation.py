@@ -1,6 +1,9 @@
 """Fit the walkers' moves: first to the posterior's peaks, then to the warm-up draws."""
 
+import math
 from collections.abc import Callable, Sequence
+from functools import lru_cache
+from statistics import geometric_mean
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +11,7 @@ from scipy import special
 from scipy.linalg import lapack
 
 from skmixed._engine.arrays import Floats, Ints, floats
+from skmixed._engine.sampling.workspace import private_zeros
 from skmixed._models.mixed.engine.optimiser import minimise
 from skmixed._models.mixed.engine.sampling import walker as moves
 from skmixed._models.mixed.engine.sampling.walker import Walker, WalkerState
@@ -62,7 +66,8 @@ class Peaks(NamedTuple):
     @property
     def chances(self) -> Floats:
         """How often to propose each peak. The masses are rough, so the light ones get more."""
-        return np.sqrt(self.masses) / np.sqrt(self.masses).sum()
+        roots = np.sqrt(self.masses)
+        return roots / roots.sum()
 
     def arrays(self) -> dict[str, Any]:
         """Return the fields of a `Walker` that describe the peaks."""
@@ -91,15 +96,16 @@ class _Differenced:
 
     def __call__(self, x: Floats) -> tuple[float, Floats]:
         values = -2 * self.log_densities(x + self.stencil)
-        if not np.isfinite(values[0]):
+        if not math.isfinite(values[0]):
             return np.inf, np.zeros(len(x))
         # At the edge of a prior's support, the step outside counts as level ground.
         up, down = np.where(np.isfinite(values), values, values[0])[1:].reshape(2, len(x))
-        self._bend = (up + down - 2 * values[0]) / _DIFFERENCE**2
+        self._last = up, down, values[0]
         return float(values[0]), (up - down) / (2 * _DIFFERENCE)
 
     def curvature(self) -> Floats:
-        return np.diag(np.maximum(np.abs(self._bend), 1.0))
+        up, down, value = self._last
+        return np.diag(np.maximum(np.abs(up + down - 2 * value) / _DIFFERENCE**2, 1.0))
 
 
 class _Sloped:
@@ -137,25 +143,35 @@ def fit_peak(
     return Fit.of(np.array([peak.x, sd, np.zeros(d)]), covariance / sd / sd[:, None])
 
 
+@lru_cache(maxsize=8)
+def _quantile_fit(n: int) -> tuple[Floats, float]:
+    """Return what regresses n sorted draws on a map's three parts, and the mean of the last."""
+    z = special.ndtri((np.arange(n) + 0.5) / n)
+    basis = np.array([np.ones(n), z, np.sqrt(z * z + 1) - 1])
+    return np.linalg.solve(basis @ basis.T, basis), float(basis[2].mean())
+
+
 def fit_draws(trace: Floats, old: Fit) -> Fit:
     """Refit the map to draws of shape (chains, draws, d), leaning on `old` where they are few."""
     d = trace.shape[2]
     x = trace.reshape(-1, d)
-    z = special.ndtri((np.arange(len(x)) + 0.5) / len(x))
-    basis = np.array([np.ones(len(x)), z, np.sqrt(z * z + 1) - 1])
-    shape = np.linalg.solve(basis @ basis.T, basis @ np.sort(x, axis=0))
+    weights, mean_bend = _quantile_fit(len(x))
+    shape = weights @ np.sort(x, axis=0)
     shape[moves.SLOPE] = np.maximum(shape[moves.SLOPE], 0.3 * old.shape[moves.SLOPE])
     reach = _MAX_BEND * shape[moves.SLOPE]
-    shape[moves.BEND] = np.clip(shape[moves.BEND], -reach, reach)
+    bend = np.minimum(np.maximum(shape[moves.BEND], -reach), reach)
     # Keep the mean where it was, whatever the clipping did.
-    shape[moves.CENTRE] = x.mean(axis=0) - shape[moves.BEND] * basis[2].mean()
+    shape[moves.CENTRE] += (shape[moves.BEND] - bend) * mean_bend
+    shape[moves.BEND] = bend
 
-    straight = _straighten(shape, trace)
-    jump = (np.diff(straight, axis=1) ** 2).mean()
+    # With the draws innermost, NumPy's loops are long.
+    straight = _straighten(shape[:, :, None, None], floats(trace.transpose(2, 0, 1)))
+    steps = (straight[:, :, 1:] - straight[:, :, :-1]).ravel()
+    jump = steps @ steps / len(steps)
     effective = len(x) * min(jump / max(4 - jump, 1.0), 1.0)
-    straight = straight.reshape(-1, d)
+    straight = straight.reshape(d, -1)
     trust = effective / (effective + 2 * d + 2)
-    covariance = trust * straight.T @ straight / len(x) + (1 - trust) * old.chol @ old.chol.T
+    covariance = trust / len(x) * (straight @ straight.T) + (1 - trust) * old.chol @ old.chol.T
     return Fit.of(shape, covariance)
 
 
@@ -191,11 +207,12 @@ def refit(trace: Floats, old: Peaks, fit: Callable[[Floats, Fit], Fit] = fit_dra
 def new_walker(peaks: Peaks, k: int, n_terms: int, phi: Floats, w: Floats) -> Walker:
     """Return a walker at peak k's w, which its first move will evaluate."""
     fit, state = peaks.fits[k], WalkerState.new(peak=k, stale=True, fresh_share=0.4, step=0.7)
-    x = fit.centre + fit.shape[moves.SLOPE] * (fit.chol @ w)
-    points = dict(zip(("w", "x", "new_w", "new_x", "z"), floats([w, x, w, x, w]), strict=True))
-    roots = np.tile(np.eye(n_terms + 1), (2, 1, 1))
-    phis, work = np.tile(phi, (2, 1)), np.zeros((n_terms, n_terms))
-    return Walker(**peaks.arrays(), **points, state=state, roots=roots, phis=phis, work=work)
+    shapes = (5, len(w)), (2, n_terms + 1, n_terms + 1), (2, len(phi)), (n_terms, n_terms)
+    points, roots, phis, work = private_zeros(*shapes)
+    points[::2], points[1::2] = w, fit.centre + fit.shape[moves.SLOPE] * (fit.chol @ w)
+    roots[:], phis[:] = np.eye(n_terms + 1), phi
+    named = dict(zip(("w", "x", "new_w", "new_x", "z"), points, strict=True))
+    return Walker(**peaks.arrays(), **named, state=state, roots=roots, phis=phis, work=work)
 
 
 def scattered_start(
@@ -212,13 +229,14 @@ def scattered_start(
 
 def retune(walkers: Sequence[Walker], peaks: Peaks) -> list[Walker]:
     """Give the walkers new maps, and the step and mix of moves that their records suggest."""
-    states = [walker.state for walker in walkers]
-    tried, accepted = np.sum([(each.fresh_tried, each.fresh_accepted) for each in states], axis=0)
+    # A record is several times quicker by key than by attribute.
+    states: list[Any] = [walker.state for walker in walkers]
+    tried, accepted = (sum(each[f"fresh_{n}"] for each in states) for n in ("tried", "accepted"))
     share = min(max(2.5 * (accepted / max(tried, 1)) - 0.3, 0.05), 0.9)
-    step = np.exp(np.log([each.step for each in states]).mean())
+    step = geometric_mean([each["step"] for each in states])
     for walker, state in zip(walkers, states, strict=True):
-        walker.w[:] = peaks.fits[state.peak].whiten(walker.x)
-        state.fresh_tried = state.fresh_accepted = state.steps_tuned = 0.0
-        state.fresh_share, state.step, state.stale = share, step, True
+        walker.w[:] = peaks.fits[state["peak"]].whiten(walker.x)
+        state["fresh_tried"] = state["fresh_accepted"] = state["steps_tuned"] = 0.0
+        state["fresh_share"], state["step"], state["stale"] = share, step, True
     arrays = peaks.arrays()
     return [walker._replace(**arrays) for walker in walkers]

@@ -100,6 +100,8 @@ def sd_coordinates(space: Space) -> dict[int, int]:
 
 def pack(roots: Floats) -> Floats:
     """Return one block's coordinates for each of a stack of square roots of its covariance."""
+    if roots.shape[1:] == (1, 1):
+        return np.log(np.maximum(np.abs(roots[:, 0]), 1e-150))
     lower, columns = cholesky_of_root(roots), []
     for i in range(lower.shape[1]):
         remaining = np.sqrt(np.cumsum(lower[:, i, i::-1] ** 2, axis=1))[:, ::-1]
@@ -179,8 +181,8 @@ def unpack_rows(
 def unpack_all(space: Space, xs: Floats, phi: Floats) -> tuple[Floats, Floats, Floats]:
     """Return the roots, dispersions and log priors of many points; `phi` fills in the others."""
     n_terms = len(space.to_data)
-    roots = np.tile(np.eye(n_terms + 1), (len(xs), 1, 1))
-    phis, out = np.tile(phi, (len(xs), 1)), np.empty(len(xs))
+    roots = np.eye(n_terms + 1)[None].repeat(len(xs), axis=0)
+    phis, out = phi[None].repeat(len(xs), axis=0), np.empty(len(xs))
     unpack_rows(space, floats(xs), roots, phis, np.empty((n_terms, n_terms)), out)
     space.priors.check()
     return roots, phis, out

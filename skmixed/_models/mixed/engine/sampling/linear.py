@@ -7,6 +7,7 @@ import numpy as np
 
 from skmixed._engine.arrays import Floats, floats
 from skmixed._engine.jit import repeated
+from skmixed._engine.sampling.workspace import private_zeros
 from skmixed._models.mixed.engine.likelihood.linear import linear_statistics
 from skmixed._models.mixed.engine.linalg.cholesky import CHUNK
 from skmixed._models.mixed.engine.linalg.layout import Blocks, Pattern
@@ -50,8 +51,8 @@ class LinearStage(Stage):
 
     def _blocks(self, n_levels: int) -> Blocks:
         s, products = self._pattern, self.solver.products
-        panel, rest = np.zeros((s.k, s.k + s.p, n_levels)), np.zeros(s.start[-1] + s.q + s.p)
-        return Blocks(panel, np.zeros(products.links.shape), rest)
+        panel, rest = (s.k, s.k + s.p, n_levels), (s.start[-1] + s.q + s.p,)
+        return Blocks(*private_zeros(panel, products.links.shape, rest))
 
     def _products(self) -> Blocks:
         own = self.solver.products
@@ -70,8 +71,7 @@ class LinearStage(Stage):
             prior,
             float(self.problem.weight.sum() - len(linear)),
             (sides[0], sides[1], self._blocks(s.m if self.is_streamed else 0)),
-            np.zeros(self.solver.size + 1),
-            np.zeros(self.solver.size + 1),
+            *private_zeros((self.solver.size + 1,), (self.solver.size + 1,), (len(linear),)),
         )
         self.set_statistics(model, *self._statistics)
         return model
@@ -103,7 +103,7 @@ class LinearStage(Stage):
         return solver.by_factor(solver.apply_root(solver.backward(solver.forward(right))))
 
     def _surface(self, phi: Floats) -> Surface:
-        self._scout.walker = self._walker(phi)
+        self._scout.walker.phis[:] = phi
         log_densities = partial(self._log_posteriors, self._scout)
         return Surface(self.space, phi, log_densities, partial(self._mean_effects, phi))
 
@@ -130,8 +130,8 @@ class LinearStage(Stage):
 
     def add_chain(self, phi: Floats, rng: np.random.Generator) -> Cursor:
         """Start a chain near the peak."""
-        cursor = Cursor(self._model(), self._walker(phi), rng)
-        cursor.walker = self._scattered_walker(partial(self._log_posteriors, cursor), phi, rng)
+        walker = self._scattered_walker(partial(self._log_posteriors, self._scout), phi, rng)
+        cursor = Cursor(self._model(), walker, rng)
         self.effects(cursor)[:] = self._peak
         self.cursors.append(cursor)
         return cursor
@@ -139,9 +139,9 @@ class LinearStage(Stage):
     def advance(self, cursor: Cursor, record: Record, thin: int, tuning: bool, alone: bool) -> None:
         """Fill the record. In a sweep of several stages the rows cost more than a few moves."""
         moves = thin if alone else thin * (2 + self.dimension**2 // 2)
-        self._advance(
-            cursor.model, self.space, cursor.walker, record, moves, tuning, not alone, cursor.rng
-        )
+        # Warm-up judges the plain moves, since mirroring does nothing for a spread.
+        options = moves, tuning, not alone, alone and not tuning
+        self._advance(cursor.model, self.space, cursor.walker, record, *options, cursor.rng)
         self.space.priors.check()
 
     def effects(self, cursor: Cursor) -> Floats:

@@ -15,7 +15,10 @@ from skmixed._models.mixed.engine.linalg.layout import Blocks, Pattern
 from skmixed._models.mixed.engine.linalg.steps import apply_root, backward, factorise
 from skmixed._models.mixed.engine.sampling.coordinates import Space, unpack
 from skmixed._models.mixed.engine.sampling.record import DISCARD, Record, write
-from skmixed._models.mixed.engine.sampling.walker import Walker, decide, propose
+from skmixed._models.mixed.engine.sampling.walker import UNTUNED, Walker, decide, propose
+
+# The share of its last noise that a mirrored draw takes from the coefficients.
+_RECOIL = 0.4
 
 
 class Linear(NamedTuple):
@@ -24,7 +27,7 @@ class Linear(NamedTuple):
     `patterns` holds the whole, and the rest without the leaf. `prior` is the coefficients'
     precision, bordered by the linear term and the constant. `df` is the rows less the
     coefficients. The first two `factors` are the walker's sides, and may keep only the rest; the
-    third is whole, for when they do.
+    third is whole, for when they do. `noise` is the coefficients' in the last draw.
     """
 
     patterns: tuple[Pattern, Pattern]
@@ -34,6 +37,7 @@ class Linear(NamedTuple):
     factors: tuple[Blocks, Blocks, Blocks]
     spherical: Floats
     effects: Floats
+    noise: Floats
 
 
 @inner
@@ -79,17 +83,29 @@ def advance(
     thin: int,
     tuning: bool,
     always_draw: bool,
+    mirrors: bool,
     rng: np.random.Generator,
 ) -> None:
     """Fill the record, with `thin` moves a row.
 
     Unless they are stored, or `always_draw` is set, the effects get no noise of their own: their
     conditional mean adds to the totals just as well. A discarded row leaves the leaf's out.
+
+    With `mirrors`, a row's first move proposes -w, and the coefficients' noise leans away from the
+    last row's. Neighbouring draws' errors then partly cancel in a mean.
     """
     state, effects = walker.state, model.effects
     for row in range(len(record.out)):
-        for _ in range(int(state.stale) + (thin if len(walker.x) else 0)):
+        recoil = _RECOIL if mirrors and not state.stale else 0.0
+        for move in range(-int(state.stale), thin if len(walker.x) else 0):
+            # A stale walker proposes its own w.
+            flipped = len(walker.w) if mirrors and move == 0 else 0
+            state.stale = move < 0 or flipped > 0
+            for i in range(flipped):
+                walker.w[i] = -walker.w[i]
             propose(walker, np.int64(-1), rng)
+            for i in range(flipped):
+                walker.w[i], state.stale, state.move = -walker.w[i], False, UNTUNED
             decide(walker, _log_posterior(model, space, walker, walker.new_x), tuning, rng)
         side, slot = state.side, record.slots[row]
         s, factor = model.patterns[int(slot == DISCARD and not always_draw)], model.factors[side]
@@ -103,7 +119,10 @@ def advance(
         for i in range(exact):
             v[i] = 0.0
         for i in range(exact, size - 1):
-            v[i] = sigma * rng.standard_normal()
+            z, j = rng.standard_normal(), i - size + s.p
+            if j >= 0:
+                z = model.noise[j] = math.sqrt(1.0 - recoil * recoil) * z - recoil * model.noise[j]
+            v[i] = sigma * z
         # The response's coefficient comes out as -1, which adds the conditional mean to the rest.
         v[-1] = -factor.rest[-1]
         backward(s, factor, v)

@@ -24,6 +24,7 @@ from skmixed._models.mixed.engine.sampling.coordinates import (
 # The logs of the factors by which a path multiplies an sd, and which of them is zero.
 _STEPS = np.arange(-60, 41) / 2
 _HERE = 60
+_GROWTH = np.expm1(_STEPS)[:, None, None]
 # Below this chi-square, no variance gains enough from the coefficients' prior to make a peak.
 _CONFLICT = 9.0
 _LEAST_MASS = 1e-4
@@ -68,10 +69,14 @@ class Conflict(NamedTuple):
 
 
 class _Path(NamedTuple):
-    """The points x at which some of a covariance is scaled by `_STEPS`, and the log of its sd."""
+    """The points x at which some of a covariance is scaled by `_STEPS`, and the log of its sd.
+
+    The prior peaks at `summits`.
+    """
 
     points: Floats
     log_sds: Floats
+    summits: Ints
     is_whole: bool
 
 
@@ -196,26 +201,29 @@ def _blocks(surface: Surface, x: Floats) -> Iterator[tuple[slice, slice, Floats]
 
 
 def _replaced(x: Floats, span: slice, values: Floats) -> Floats:
-    points = np.tile(x, (len(values), 1))
+    points = x[None].repeat(len(values), axis=0)
     points[:, span] = values
     return points
 
 
 def _paths(surface: Surface, x: Floats) -> Iterator[_Path]:
     """Scale each block's smallest one, two, ... axes, each of its terms, and each dispersion."""
-    growth = np.expm1(_STEPS)[:, None, None]
     for span, terms, root in _blocks(surface, x):
-        k, axes = len(root), np.linalg.svd(root)[0]
-        parts = [axes[:, j:] @ axes[:, j:].T @ root for j in range(k)]
+        k, parts = len(root), [root]
         if k > 1:
-            to_data = surface.space.to_data[terms, terms]
+            axes, to_data = np.linalg.svd(root)[0], surface.space.to_data[terms, terms]
+            parts += [axes[:, j:] @ axes[:, j:].T @ root for j in range(1, k)]
             parts += map(np.outer, np.linalg.inv(to_data).T, to_data @ root)
-        for j, part in enumerate(parts):
+        roots = root + _GROWTH * np.array(parts)[:, None]
+        points = _replaced(x, span, pack(roots.reshape(-1, *root.shape)))
+        summits = _prior_summits(surface, points)
+        for j, (part, own) in enumerate(zip(parts, np.split(points, len(parts)), strict=True)):
             log_sds = _STEPS + np.log(np.linalg.norm(part) + 1e-300)
-            yield _Path(_replaced(x, span, pack(root + growth * part)), log_sds, not 0 < j < k)
+            yield _Path(own, log_sds, summits[j], not 0 < j < k)
     for at in range(len(x) - len(surface.space.dispersions), len(x)):
         values = x[at] + 2 * _STEPS
-        yield _Path(_replaced(x, slice(at, at + 1), values[:, None]), values / 2, False)
+        points = _replaced(x, slice(at, at + 1), values[:, None])
+        yield _Path(points, values / 2, _prior_summits(surface, points)[0], False)
 
 
 def _summits(values: Floats) -> Ints:
@@ -227,25 +235,27 @@ def _summits(values: Floats) -> Ints:
 def _log_priors(surface: Surface, xs: Floats) -> Floats:
     """Return the log prior at rows of x, or NaN where rounding has a hand in it."""
     roots, _, values = unpack_all(surface.space, xs, surface.phi)
-    for first, k, _ in surface.space.blocks:
-        own = np.abs(roots[:, first : first + k, first : first + k])
-        least = own.diagonal(axis1=1, axis2=2).min(axis=1)
-        values[own.max(axis=(1, 2)) / _MAX_CONDITION > least] = np.nan
+    for first, k, _ in surface.space.blocks.tolist():
+        if k > 1:
+            own = np.abs(roots[:, first : first + k, first : first + k].T, order="C")
+            least = own[range(k), range(k)].min(axis=0)
+            values[own.max(axis=(0, 1)) / _MAX_CONDITION > least] = np.nan
     return values
 
 
-def _prior_summits(surface: Surface, path: _Path) -> Ints:
-    """Return the prior's peaks along a path, in the measure that no change of terms alters."""
-    values = _log_priors(surface, path.points)
+def _prior_summits(surface: Surface, points: Floats) -> list[Ints]:
+    """Return the prior's peaks along some paths, in the measure that no change of terms alters."""
+    values = _log_priors(surface, points)
     powers = [j for k in surface.space.blocks[:, 1] for i in range(k) for j in range(i + 1)]
-    z = path.points[:, : len(powers)]
-    return _summits(values - np.logaddexp(z, -z) @ powers)
+    z = np.abs(points[:, : len(powers)])
+    values -= (z + np.log1p(np.exp(-2 * z))) @ powers
+    return [_summits(each) for each in values.reshape(-1, len(_STEPS))]
 
 
 def _is_suspect(surface: Surface, x: Floats) -> bool:
     """Return whether some prior peaks well below x, or below the data's scale, or several times."""
     for path in _paths(surface, x):
-        at = _prior_summits(surface, path)
+        at = path.summits
         is_small = path.is_whole and (path.log_sds[at] < -0.5).any()
         if is_small or len(at) > 1 or (at < _HERE - 1).any():
             return True
@@ -256,7 +266,7 @@ def _starts(surface: Surface, x: Floats, origin: Floats, conflict: Conflict) -> 
     """Return the points, each one change away from the peak x, that may lie under another."""
     starts, n_covariance = [], len(x) - len(surface.space.dispersions)
     for path in _paths(surface, x):
-        summits = _prior_summits(surface, path)
+        summits = path.summits
         for at in summits[(summits < _HERE - 1) | ((summits > _HERE + 1) & (len(summits) > 1))]:
             # The residuals must be free to take up what a collapsed variance leaves.
             start = path.points[at].copy()

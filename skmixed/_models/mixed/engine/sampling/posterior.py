@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from skmixed._engine import families
-from skmixed._engine.arrays import Floats, Ints, block_slices, gram
+from skmixed._engine.arrays import VALUES_IN_CACHE, Floats, Ints, block_slices, gram
 from skmixed._engine.priors import PriorTable
 from skmixed._engine.sampling.chains import Run, Settings, sample
+from skmixed._engine.sampling.workspace import private_zeros
 from skmixed._models.mixed.engine.likelihood.mode import CoefPrior, fit_fixed
 from skmixed._models.mixed.engine.parameters import Parameters
 from skmixed._models.mixed.engine.sampling.coordinates import unpack_all
@@ -111,12 +112,14 @@ def run_chains(
     # A prior or a sweep in Python takes as long as this many multiplications.
     cost += 1e5 * (priors.has_callbacks or not is_plain)
     fewest = stages[0].fewest if is_plain and len(stages) == 1 else 1
+    # Mirrored draws are better than independent ones, and a further move would undo that.
+    free = 1 if isinstance(stages[0], LinearStage) else int(min(_FREE_WORK / cost, 3))
     run = sample(
         chains,
         n_values,
         settings,
         adapt=adapt,
-        min_thin=max(int(min(_FREE_WORK / cost, 3)), fewest),
+        min_thin=max(free, fewest),
         max_thin=int(np.clip(_MAX_WORK / cost, 16, 512)),
         may_restart=True,
         slack=1.0 if is_plain else np.repeat(_SLACKS, [coefs.stop, n_scales]),
@@ -135,7 +138,7 @@ def run_chains(
             vector = streamed[0].moved_to(vector, values[:, span.stop :].mean(axis=0))
         means = stage.solver.by_factor(vector)
         pooled = stored[index].reshape(len(chains) * len(kept), stage.solver.size)
-        draws = stage.solver.by_factor(pooled)
+        draws = _in_data_units(stage, pooled, scaled.maps)
         for f, terms, mean, each in zip(
             stage.members, stage.solver.terms, means, draws, strict=True
         ):
@@ -143,7 +146,7 @@ def run_chains(
                 scaled.maps[f] @ joint[:, terms, terms],
                 (scaled.maps[f] @ mean).T,
             )
-            effect_draws[f] = each.transpose(0, 2, 1) @ scaled.maps[f].T
+            effect_draws[f] = each
     coef = scaled.coef_shift + values[:, coefs] @ scaled.coef_map.T
     order, scales = sorted(roots), values[:, coefs.stop :] if n_scales else None
     # A stage sees its peaks only given the others' effects, so it may miss a joint one.
@@ -158,6 +161,22 @@ def run_chains(
         (settings.n_draws * np.arange(settings.n_chains)[:, None] + kept).ravel(),
         unweighed,
     )
+
+
+def _in_data_units(stage: Stage, vectors: Floats, maps: tuple[Floats, ...]) -> list[Floats]:
+    """Return each factor's effects at rows of (b, beta), as (draws, levels, k)."""
+    found: list[Floats] = []
+    step = max(VALUES_IN_CACHE // max(vectors.shape[1], 1), 16)
+    for first in range(0, len(vectors), step):
+        parts = stage.solver.by_factor(vectors[first : first + step])
+        found = found or [np.empty((len(vectors), *part.mT.shape[1:])) for part in parts]
+        for f, part, out in zip(stage.members, parts, found, strict=True):
+            own, k = out[first : first + step], len(maps[f])
+            for a in range(k):
+                own[:, :, a] = part[:, a]
+            # One long product is much quicker than one for each draw.
+            own.reshape(-1, k)[:] = own.reshape(-1, k).dot(maps[f].T)
+    return found
 
 
 def prepare(
@@ -237,7 +256,7 @@ class MixedChain:
     ) -> None:
         self.stages, self.slots, self.stored = stages, slots, stored
         self.cursors = [stage.add_chain(phi, rng) for stage in stages]
-        self.totals = [np.zeros(stage.solver.size) for stage in stages]
+        self.totals = private_zeros(*((stage.solver.size,) for stage in stages))
         if len(stages) > 1:
             starts = [
                 stage.effects(cursor) for stage, cursor in zip(stages, self.cursors, strict=True)
@@ -252,7 +271,8 @@ class MixedChain:
         """Fill each row of `out` with every stage's x, then the coefficients."""
         tuning = first < 0
         if first == 0:
-            self.totals = [np.zeros(stage.solver.size) for stage in self.stages]
+            for each in self.totals:
+                each[:] = 0.0
         slots = np.full(len(out), DISCARD) if tuning else self.slots[first : first + len(out)]
         if len(self.stages) == 1:
             record = Record(out, slots, self.stored[0], self.totals[0])

@@ -11,6 +11,7 @@ import numpy as np
 from skmixed._engine.arrays import Floats
 from skmixed._engine.jit import repeated
 from skmixed._engine.priors import PriorTable
+from skmixed._engine.sampling.workspace import private_zeros
 from skmixed._models.mixed.engine.likelihood.linear import RESIDUAL_FLOOR
 from skmixed._models.mixed.engine.likelihood.mode import CoefPrior
 from skmixed._models.mixed.engine.sampling import adaptation
@@ -95,14 +96,20 @@ class GaussianStage(Stage):
         flats, blocks = zip(*(self.solver.blocks() for _ in range(4)), strict=True)
         side = max(self.noise.patterns["m"].max(), self.space.blocks[:, 1].max(initial=0))
         work = Work(
-            np.zeros((2, width, width)),
-            np.zeros((2, len(self.noise.starts) - 1)),
-            np.zeros(len(self.noise.design)),
-            np.zeros(len(self.noise.slots)),
-            np.zeros((4, side, side)),
-            np.zeros((width, width)),
-            np.zeros(len(self.phi)),
+            *private_zeros(
+                (2, width, width),
+                (2, len(self.noise.starts) - 1),
+                (len(self.noise.design),),
+                (len(self.noise.slots),),
+                (4, side, side),
+                (width, width),
+                self.phi.shape,
+            )
         )
+        rows, phi, point, slopes, vectors = private_zeros(
+            (2, s.q + s.p), self.phi.shape, (d,), (d,), (4, d)
+        )
+        phi[:] = self.phi
         model = kernel.Gaussian(
             pattern=s,
             noise=self.noise,
@@ -116,12 +123,12 @@ class GaussianStage(Stage):
             factors=blocks[1:],
             work=work,
             below=np.zeros(s.q + s.p, np.int64),
-            rows=np.zeros((2, s.q + s.p)),
+            rows=rows,
             moved=np.eye(width),
-            phi=self.phi.copy(),
-            point=np.zeros(d),
-            slopes=np.zeros(d),
-            vectors=np.zeros((4, d)),
+            phi=phi,
+            point=point,
+            slopes=slopes,
+            vectors=vectors,
             spherical=np.zeros(self.solver.size + 1),
             effects=np.zeros(self.solver.size + 1),
             state=kernel.LeapState.new(is_used=self.is_leaping, leap=0.6),
