@@ -164,18 +164,21 @@ def run_chains(
 
 
 def _in_data_units(stage: Stage, vectors: Floats, maps: tuple[Floats, ...]) -> list[Floats]:
-    """Return each factor's effects at rows of (b, beta), as (draws, levels, k)."""
-    found: list[Floats] = []
-    step = max(VALUES_IN_CACHE // max(vectors.shape[1], 1), 16)
-    for first in range(0, len(vectors), step):
-        parts = stage.solver.by_factor(vectors[first : first + step])
-        found = found or [np.empty((len(vectors), *part.mT.shape[1:])) for part in parts]
+    """Return each factor's effects at rows of (b, beta), as (draws, levels, k).
+
+    A factor that has nearly all of them takes over the rows' memory, since fresh memory is slow.
+    """
+    (count, size), found = vectors.shape, []
+    for part in stage.solver.by_factor(vectors[0]):
+        memory = vectors.reshape(-1) if part.size > 0.8 * size else np.empty(count * part.size)
+        found.append(memory[: count * part.size].reshape(count, *part.T.shape))
+    step = max(VALUES_IN_CACHE // max(8 * size, 1), 16)
+    for rows in (slice(first, first + step) for first in range(0, count, step)):
+        parts = stage.solver.by_factor(vectors[rows].copy())
         for f, part, out in zip(stage.members, parts, found, strict=True):
-            own, k = out[first : first + step], len(maps[f])
-            for a in range(k):
-                own[:, :, a] = part[:, a]
             # One long product is much quicker than one for each draw.
-            own.reshape(-1, k)[:] = own.reshape(-1, k).dot(maps[f].T)
+            by_term = part.swapaxes(0, 1).reshape(len(maps[f]), -1)
+            np.dot(by_term.T, maps[f].T, out=out[rows].reshape(-1, len(maps[f])))
     return found
 
 
