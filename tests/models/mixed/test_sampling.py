@@ -115,7 +115,7 @@ def test_streaming_many_levels_keeps_the_draws_and_the_fitted_values(terms, nois
     assert abs(np.mean(streamed.predict(data) - whole.predict(data))) < 0.002 * noise
 
 
-def test_mirrored_draws_lean_apart_and_keep_their_distribution():
+def test_successive_draws_lean_apart_and_keep_their_distribution():
     data = load_sleepstudy().iloc[:12]
     draws = (
         BayesianMixedRegressor("Reaction ~ Days", n_draws=10_000, random_state=0).fit(data).draws_

@@ -18,6 +18,9 @@ from skmixed._models.mixed.engine.sampling.peaks import Surface
 from skmixed._models.mixed.engine.sampling.record import SUM_ONLY, Record
 from skmixed._models.mixed.engine.sampling.stage import Cursor, Stage, fewest_walks
 
+# More would help the means further, but at the cost of the tails.
+_LEAN = 0.6
+
 
 class LinearStage(Stage):
     """Samples x from its marginal posterior, which touches only the cross-products."""
@@ -139,8 +142,8 @@ class LinearStage(Stage):
     def advance(self, cursor: Cursor, record: Record, thin: int, tuning: bool, alone: bool) -> None:
         """Fill the record. In a sweep of several stages the rows cost more than a few moves."""
         moves = thin if alone else thin * (2 + self.dimension**2 // 2)
-        # Warm-up judges the plain moves, since mirroring does nothing for a spread.
-        options = moves, tuning, not alone, alone and not tuning
+        # Warm-up judges the plain moves, and needs only two a draw where they nearly all succeed.
+        options = moves, tuning, not alone, _LEAN * (alone and not tuning and thin == 2)
         self._advance(cursor.model, self.space, cursor.walker, record, *options, cursor.rng)
         self.space.priors.check()
 

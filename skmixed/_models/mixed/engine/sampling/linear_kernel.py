@@ -15,10 +15,7 @@ from skmixed._models.mixed.engine.linalg.layout import Blocks, Pattern
 from skmixed._models.mixed.engine.linalg.steps import apply_root, backward, factorise
 from skmixed._models.mixed.engine.sampling.coordinates import Space, unpack
 from skmixed._models.mixed.engine.sampling.record import DISCARD, Record, write
-from skmixed._models.mixed.engine.sampling.walker import UNTUNED, Walker, decide, propose
-
-# The share of its last noise that a mirrored draw takes from the coefficients.
-_RECOIL = 0.4
+from skmixed._models.mixed.engine.sampling.walker import Walker, decide, propose
 
 
 class Linear(NamedTuple):
@@ -83,7 +80,7 @@ def advance(
     thin: int,
     tuning: bool,
     always_draw: bool,
-    mirrors: bool,
+    lean: float,
     rng: np.random.Generator,
 ) -> None:
     """Fill the record, with `thin` moves a row.
@@ -91,21 +88,15 @@ def advance(
     Unless they are stored, or `always_draw` is set, the effects get no noise of their own: their
     conditional mean adds to the totals just as well. A discarded row leaves the leaf's out.
 
-    With `mirrors`, a row's first move proposes -w, and the coefficients' noise leans away from the
-    last row's. Neighbouring draws' errors then partly cancel in a mean.
+    Fresh moves keep the share `lean` of w, and every other one changes its sign. So after two,
+    x leans away from the last row's, as the coefficients' noise does. Their errors partly cancel.
     """
     state, effects = walker.state, model.effects
     for row in range(len(record.out)):
-        recoil = _RECOIL if mirrors and not state.stale else 0.0
-        for move in range(-int(state.stale), thin if len(walker.x) else 0):
-            # A stale walker proposes its own w.
-            flipped = len(walker.w) if mirrors and move == 0 else 0
-            state.stale = move < 0 or flipped > 0
-            for i in range(flipped):
-                walker.w[i] = -walker.w[i]
+        recoil = 0.0 if state.stale else lean * lean
+        for _ in range(int(state.stale) + (thin if len(walker.x) else 0)):
+            state.recoil = 0.0 if state.stale else -lean if state.recoil > 0.0 else lean
             propose(walker, np.int64(-1), rng)
-            for i in range(flipped):
-                walker.w[i], state.stale, state.move = -walker.w[i], False, UNTUNED
             decide(walker, _log_posterior(model, space, walker, walker.new_x), tuning, rng)
         side, slot = state.side, record.slots[row]
         s, factor = model.patterns[int(slot == DISCARD and not always_draw)], model.factors[side]

@@ -112,7 +112,7 @@ def run_chains(
     # A prior or a sweep in Python takes as long as this many multiplications.
     cost += 1e5 * (priors.has_callbacks or not is_plain)
     fewest = stages[0].fewest if is_plain and len(stages) == 1 else 1
-    # Mirrored draws are better than independent ones, and a further move would undo that.
+    # Draws that lean apart are better than independent ones, and a third move would undo that.
     free = 1 if isinstance(stages[0], LinearStage) else int(min(_FREE_WORK / cost, 3))
     run = sample(
         chains,

@@ -31,7 +31,7 @@ class Effects(NamedTuple):
 
     Z: Floats
     owners: Ints
-    codes: np.ndarray[tuple[int], np.dtype[np.uint32]]
+    codes: Ints
     squares: Floats
     grams: Floats
     starts: Ints
