@@ -1,6 +1,6 @@
 """One chain of the collapsed sampler."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,8 @@ from skmixed._models.domains.engine.variances import (
 
 # Under heavy tails a chain starts with no more than this precision, so that the data speak first.
 _WEAK_PRECISION = 0.01
+# A literal False would compile the callee a second time for jumps.
+_FORWARD: Any = np.False_
 
 
 class DomainPriors(NamedTuple):
@@ -89,6 +91,7 @@ def _advance(
                 priors.precisions,
                 priors.table,
                 priors.rows,
+                _FORWARD,
                 space.coefficients,
                 rng,
             ):
@@ -150,15 +153,19 @@ class DomainChain:
 
     def advance(self, out: Floats, first: int, thin: int) -> None:
         """Fill each row of `out` with the state after `thin` more sweeps."""
-        fixed, tails = (self.layout, self.data, self.priors, self.state, self.space), self.tails
+        tails = self.tails
         if tails is None:
-            self.check(_advance(*fixed, out, thin, self.rng))
+            self._move(out, thin)
             return
         for row in np.repeat(np.arange(len(out)), thin):
-            self.check(_advance(*fixed, out[row : row + 1], 1, self.rng))
+            self._move(out[row : row + 1], 1)
             z = self.state[tails.at] - self.priors.means[tails.at]
             factors = tails.draw(z * np.sqrt(self._stated), self.rng)
             self.priors.precisions[tails.at] = self._stated * factors
+
+    def _move(self, out: Floats, thin: int) -> None:
+        fixed = self.layout, self.data, self.priors, self.state, self.space
+        self.check(_advance(*fixed, out, thin, self.rng))
 
     def check(self, sound: bool) -> None:
         """Raise what a user's prior raised, or an error if a kernel met a singular matrix."""

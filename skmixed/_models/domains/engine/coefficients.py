@@ -154,14 +154,16 @@ def _update_slope_variances(
     precisions: Floats,
     table: PriorTable,
     rows: Ints,
+    backward: bool,
     space: CoefficientSpace,
     rng: np.random.Generator,
 ) -> None:
     """Slice-sample one predictor's vO, then its vD, with bO and m integrated out."""
     factor, small, state = space.factor, space.small, space.slice_state
     n_upper, n_outcomes = layout.upper.shape
-    size, outcome_part = n_outcomes + n_upper, 0.0
-    for which in range(1, -1, -1):
+    size, outcome_part, stale = n_outcomes + n_upper, 0.0, True
+    for step in range(2):
+        which = step if backward else 1 - step
         if rows[which] < 0:
             continue
         slicing.begin(state, variances[which], _SLICE_WIDTH)
@@ -169,7 +171,8 @@ def _update_slope_variances(
             variances[which] = slicing.trial(state)
             vd, vo = variances[0], variances[1]
             # Integrating bO out does not involve vD, whose update reuses the last result.
-            if which == 1:
+            if which == 1 or stale:
+                stale = False
                 copy_system(space.expanded, _ORIGIN, factor, size)
                 for j in range(n_outcomes):
                     factor[j, j] += 1.0 / vo
@@ -197,12 +200,14 @@ def update_coefficients(
     precisions: Floats,
     table: PriorTable,
     rows: Ints,
+    backward: bool,
     space: CoefficientSpace,
     rng: np.random.Generator,
 ) -> bool:
     """Update the slope variances and every coefficient, given the system of all the patterns.
 
     `means` and `precisions` follow the order of a draw. Returns False if the system is singular.
+    With `backward` the steps come in the opposite order, which reverses the update in time.
     """
     n_upper, n_outcomes = layout.upper.shape
     n, width, n_shrunk = len(coefficients), n_outcomes + n_upper, layout.n_shrunk
@@ -210,7 +215,9 @@ def update_coefficients(
     if not eliminate(space.system, layout.n_free, n):
         return False
     # Each shrunk predictor in turn, then all at once: their slopes may be strongly correlated.
-    for step in range(n_shrunk + (n_shrunk > 1)):
+    n_steps = n_shrunk + (n_shrunk > 1)
+    for turn in range(n_steps):
+        step = n_steps - 1 - turn if backward else turn
         first, count = (step, 1) if step < n_shrunk else (0, n_shrunk)
         size = count * width
         _expand(layout, first, count, coefficients, space)
@@ -223,6 +230,7 @@ def update_coefficients(
                 precisions[own],
                 table,
                 rows[pair:],
+                backward,
                 space,
                 rng,
             )

@@ -71,7 +71,7 @@ def summarise(predictors: Floats, y: Floats, split_on: Bools | None = None) -> P
         first_row=ints(first_row),
         first_cell=ints(np.append(0, np.cumsum(n_drawn[rows]))[first_row]),
         cells=ints(np.nonzero(drawn[rows])[1]),
-        n_passes=_plan_sweep(y.shape[1], len(examples), n_drawn.sum())[0],
+        n_passes=plan_sweep(y.shape[1], len(examples), n_drawn.sum())[0],
     )
 
 
@@ -90,7 +90,7 @@ def _distinct_rows(flags: Bools) -> tuple[Ints, Ints]:
     return examples, kind
 
 
-def _plan_sweep(n_outcomes: int, n_patterns: int, n_cells: int) -> tuple[int, int]:
+def plan_sweep(n_outcomes: int, n_patterns: int, n_cells: int) -> tuple[int, int]:
     """Return a sweep's passes over the parameters, and its rough cost counted in drawn cells.
 
     Where drawing the cells dominates, more passes improve the mixing at little cost.
@@ -110,7 +110,7 @@ def _cheapest_split(missing: Bools) -> Bools:
     for k in range(n_outcomes + 1):
         # Drawing a share f of an outcome gives its parameters an autocorrelation of about f.
         sweeps = (n + left[k]) / (n - left[k])
-        costs.append(sweeps * _plan_sweep(n_outcomes, n_patterns, left[k:].sum())[1])
+        costs.append(sweeps * plan_sweep(n_outcomes, n_patterns, left[k:].sum())[1])
         if left[k] == 0:
             break
         pattern = 2 * pattern + missing[:, order[k]]
