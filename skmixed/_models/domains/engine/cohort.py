@@ -14,7 +14,7 @@ from skmixed._engine.elementary import log
 from skmixed._engine.jit import inner, kernel
 from skmixed._models.domains.engine.layout import ParameterLayout
 
-_BLOCK = 256
+_BLOCK = 160
 
 
 class Cohort(NamedTuple):
@@ -23,6 +23,7 @@ class Cohort(NamedTuple):
     x: Floats  # (blocks, P padded with zeros to a multiple of 4, persons)
     y: Floats  # (blocks, J, persons): NaN where missing, and the outcomes in `order`
     order: Ints  # the outcomes, domain by domain
+    starts: Ints  # (D + 2,): where each domain begins among them, and then no more outcomes for r
     counts: Floats  # (J,): each outcome's observed cells
 
 
@@ -33,43 +34,71 @@ def cohort(domain: Ints, predictors: Floats, y: Floats) -> Cohort:
         np.pad(predictors, ((0, spare), (0, -predictors.shape[1] % 4))),
         np.pad(y[:, order], ((0, spare), (0, 0)), constant_values=np.nan),
     )
-    x, blocks = (each.reshape(-1, _BLOCK, each.shape[1]).mT.copy() for each in padded)
-    return Cohort(x, blocks, ints(order), (~np.isnan(y)).sum(axis=0, dtype=float))
+    x, blocks = (_aligned(each.reshape(-1, _BLOCK, each.shape[1]).mT) for each in padded)
+    starts = np.searchsorted(domain[order], np.arange(domain.max() + 3))
+    return Cohort(x, blocks, ints(order), ints(starts), (~np.isnan(y)).sum(axis=0, dtype=float))
 
 
 class CohortSpace(NamedTuple):
     """Workspace of `log_likelihood`."""
 
     b: Floats  # (J, padded P)
-    sums: Floats  # (6, persons of a block)
+    weights: Floats  # (J,)
+    sums: Floats  # (5, persons of a block): a domain's s and t, the same for r, and a determinant
+    rest: Floats  # (3, persons of a block)
 
 
 def cohort_space(persons: Cohort) -> CohortSpace:
     """Allocate one chain's workspace."""
-    return CohortSpace(np.zeros((len(persons.order), persons.x.shape[1])), np.zeros((6, _BLOCK)))
+    b, block = np.zeros((len(persons.order), persons.x.shape[1])), _aligned(np.zeros((8, _BLOCK)))
+    return CohortSpace(b, np.zeros(len(b)), block[:5], block[5:])
+
+
+def _aligned(values: Floats) -> Floats:
+    """Copy to the start of a cache line. A vector that straddles two takes twice as long to load."""
+    room = np.empty(values.size + 8)
+    out = room[-room.ctypes.data % 64 // 8 :][: values.size].reshape(values.shape)
+    out[:] = values
+    return out
 
 
 @inner
-def _add_outcome(x: Floats, y: Floats, b: Floats, weight: float, sums: Floats) -> float:
-    """Add an outcome to its domain's s and t, and return its weighted squared residuals."""
-    rest, s, t, squares = sums[0], sums[1], sums[2], 0.0
-    if len(b) > 4:
-        for i in range(len(y)):
-            rest[i] = 0.0
+def _less_later_predictors(x: Floats, y: Floats, b: Floats, out: Floats) -> None:
+    """Write an outcome less the part of all but the first four predictors."""
+    for i in range(len(y)):
+        out[i] = y[i]
     for k in range(4, len(b), 4):
         x0, x1, x2, x3 = x[k], x[k + 1], x[k + 2], x[k + 3]
         b0, b1, b2, b3 = b[k], b[k + 1], b[k + 2], b[k + 3]
         for i in range(len(y)):
-            rest[i] += b0 * x0[i] + b1 * x1[i] + b2 * x2[i] + b3 * x3[i]
-    x0, x1, x2, x3, b0, b1, b2, b3 = x[0], x[1], x[2], x[3], b[0], b[1], b[2], b[3]
-    for i in range(len(y)):
-        e = y[i] - (rest[i] + b0 * x0[i] + b1 * x1[i] + b2 * x2[i] + b3 * x3[i])
-        seen = not math.isnan(e)
-        e = e if seen else 0.0
-        s[i] += weight if seen else 0.0
-        t[i] += weight * e
-        squares += e * e
-    return weight * squares
+            out[i] -= b0 * x0[i] + b1 * x1[i] + b2 * x2[i] + b3 * x3[i]
+
+
+@inner
+def _add_outcomes(
+    x: Floats, y: Floats, b: Floats, weights: Floats, s: Floats, t: Floats
+) -> float:
+    """Add up to three outcomes to their domain's s and t; return their weighted squared residuals.
+
+    Three at once share their loads and stores. Any that is lacking is the last again, unweighted.
+    """
+    j, m = min(1, len(y) - 1), len(y) - 1
+    x0, x1, x2, x3, ya, yb, yc = x[0], x[1], x[2], x[3], y[0], y[j], y[m]
+    a0, a1, a2, a3, wa = b[0, 0], b[0, 1], b[0, 2], b[0, 3], weights[0]
+    b0, b1, b2, b3, wb = b[j, 0], b[j, 1], b[j, 2], b[j, 3], weights[j] * (m > 0)
+    c0, c1, c2, c3, wc = b[m, 0], b[m, 1], b[m, 2], b[m, 3], weights[m] * (m > 1)
+    squares = 0.0
+    for i in range(len(s)):
+        ea = ya[i] - a0 * x0[i] - a1 * x1[i] - a2 * x2[i] - a3 * x3[i]
+        eb = yb[i] - b0 * x0[i] - b1 * x1[i] - b2 * x2[i] - b3 * x3[i]
+        ec = yc[i] - c0 * x0[i] - c1 * x1[i] - c2 * x2[i] - c3 * x3[i]
+        ua, ea = (0.0, 0.0) if math.isnan(ea) else (wa, ea)
+        ub, eb = (0.0, 0.0) if math.isnan(eb) else (wb, eb)
+        uc, ec = (0.0, 0.0) if math.isnan(ec) else (wc, ec)
+        s[i] += ua + ub + uc
+        t[i] += ua * ea + ub * eb + uc * ec
+        squares += ua * ea * ea + ub * eb * eb + uc * ec * ec
+    return squares
 
 
 @inner
@@ -94,25 +123,31 @@ def log_likelihood(
     layout: ParameterLayout, persons: Cohort, state: Floats, space: CohortSpace
 ) -> float:
     """Return the log density of the observed cells, less its constant."""
-    domain, order, b, sums = layout.domain, persons.order, space.b, space.sums
-    variances = state[len(state) - 1 - layout.n_domains - len(domain) :]
-    residual, product, total = variances[1 + layout.n_domains :], sums[5], 0.0
-    for j in range(len(domain)):
+    order, starts, (b, weights, sums, rest) = persons.order, persons.starts, space
+    variances = state[len(state) - 1 - layout.n_domains - len(order) :]
+    residual, product, total = variances[1 + layout.n_domains :], sums[4], 0.0
+    for m in range(len(order)):
+        j = order[m]
         total += persons.counts[j] * math.log(residual[j])
+        weights[m] = 1.0 / residual[j]
         for k in range(len(layout.position)):
-            b[j, k] = state[layout.position[k, j]]
+            b[m, k] = state[layout.position[k, j]]
     for block in range(len(persons.y)):
-        x, y, deviance, m = persons.x[block], persons.y[block], 0.0, 0
+        x, deviance = persons.x[block], 0.0
         for i in range(len(product)):
-            sums[1, i] = sums[2, i] = 0.0
+            sums[0, i] = sums[1, i] = 0.0
             product[i] = 1.0
         for d in range(layout.n_domains + 1):
-            while m < len(order) and domain[order[m]] == d:
-                deviance += _add_outcome(x, y[m], b[order[m]], 1.0 / residual[order[m]], sums)
-                m += 1
+            for m in range(starts[d], starts[d + 1], 3):
+                y = persons.y[block][m : min(m + 3, starts[d + 1])]
+                if len(x) > 4:
+                    for j in range(len(y)):
+                        _less_later_predictors(x, y[j], b[m + j], rest[j])
+                    y = rest[: len(y)]
+                deviance += _add_outcomes(x, y, b[m:], weights[m:], sums[0], sums[1])
             # After the domains' effects comes r.
             last = d == layout.n_domains
-            v, own, outer = (variances[0], 3, 1) if last else (variances[1 + d], 1, 3)
+            v, own, outer = (variances[0], 2, 0) if last else (variances[1 + d], 0, 2)
             deviance -= _integrate(
                 v, sums[own], sums[own + 1], sums[outer], sums[outer + 1], product
             )

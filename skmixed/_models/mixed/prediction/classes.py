@@ -4,6 +4,8 @@ import numpy as np
 
 from skmixed._engine.arrays import Floats
 from skmixed._models.mixed.engine.predictive.averages import draw_average, normal_average
+from skmixed._models.mixed.prediction.batches import batch_means, is_large
+from skmixed._models.mixed.prediction.designs import Design
 from skmixed._models.mixed.prediction.given import GivenRows
 from skmixed._models.mixed.prediction.mixtures import PredictorMixture, alike, mixtures
 from skmixed._models.mixed.prediction.related.ties import aligned
@@ -21,9 +23,28 @@ def class_probabilities(
     fit = aligned(fit, rows)
     out = np.full((rows.n_input, len(family.scores)), np.nan)
     for part in alike(rows):
-        for each in mixtures(fit, part, evidence, _DRAWS, spread=False):
+        if is_large(fit, part):
+            out[part.position] = found = _batch_probabilities(fit, family, part)
+            part = part.where(np.isnan(found[:, 0]))
+        for each in mixtures(fit, part, evidence, _DRAWS, spread=False) if len(part) else ():
             out[each.rows.position] = probabilities(family, each)
     return out
+
+
+def _batch_probabilities(fit: MixedFit, family: Ordinal, rows: EncodedRows) -> Floats:
+    """Return a large batch's (n, classes), with NaN for the rows that need the draws."""
+    cuts = range(rows.X.shape[1])[rows.thresholds[int(rows.outcome[0])]]
+    gaps = rows.under(Design(-rows.X, -rows.offset, tuple(-each for each in rows.Z)))
+    below, above = np.zeros((2, len(cuts) + 2, len(rows)))
+    below[-1] = above[0] = 1.0
+    for k, column in enumerate(cuts, 1):
+        gaps.X[:, column] = 1.0
+        below[k] = batch_means(fit, gaps, family.noise_code)
+        above[k] = 1 - below[k]
+        if (sure := below[k] > 1 - 1e-6).any():
+            above[k, sure] = batch_means(fit, gaps.where(sure), family.noise_code, event=False)
+        gaps.X[:, column] = 0.0
+    return _between(below.T, above.T)
 
 
 def probabilities(
@@ -44,6 +65,11 @@ def probabilities(
         if (sure := below[:, k] > 0.99).any():
             some = (None if each is None else each[sure] for each in (variance, weight))
             above[sure, k] = _pooled(link, gap[sure], *some, event=False)
+    return _between(below, above)
+
+
+def _between(below: Floats, above: Floats) -> Floats:
+    """Return the classes' probabilities, given those below and above each of their limits."""
     found = np.where(below[:, 1:] <= 0.5, np.diff(below), -np.diff(above)).clip(0.0)
     return found / found.sum(axis=1, keepdims=True)
 

@@ -11,6 +11,10 @@ from skmixed._models.mixed.engine.predictive.bases import balanced
 from skmixed._models.mixed.prediction.rows import AVERAGED, FITTED, EncodedRows
 from skmixed._models.mixed.results.fitted import MixedFit, Parameters
 
+# A summary of the draws, which adds about as much error as the draws' own Monte Carlo error.
+DRAWS_FOR_MEANS = 128
+_SLACK = 2.0
+
 
 @dataclass(frozen=True)
 class Draws:
@@ -34,7 +38,7 @@ class Draws:
         return eta
 
     @cached_property
-    def _covariances(self) -> list[tuple[Floats, Floats]]:
+    def covariances(self) -> list[tuple[Floats, Floats]]:
         """Each factor's `balanced` basis, and its covariances there as (k * k, draws)."""
         return [
             (basis, (root @ root.mT).reshape(len(root), -1).T)
@@ -46,7 +50,7 @@ class Draws:
         total = None
         for f in range(len(self.parameters.roots)):
             if terms := rows.terms(f, AVERAGED):
-                basis, covariances = self._covariances[f]
+                basis, covariances = self.covariances[f]
                 Z, k = np.dot(terms[0], basis), len(basis)
                 pairs = (Z[:, :, None] * Z[:, None, :]).reshape(len(Z), k * k)
                 # `dot`, because `@` leaves BLAS when the inner dimension is 1.
@@ -80,6 +84,13 @@ def centre(fit: MixedFit) -> Draws:
     coef = fit.parameters.coef.mean(axis=0, keepdims=True)
     effects = tuple(each[:, :, None] for each in fit.effects)
     return Draws(replace(first, coef=coef), effects)
+
+
+def widest_variance(fit: MixedFit, most: int, found: int) -> float:
+    """Return the variance of a predictor beyond which it needs a summary of over `most` draws."""
+    n_draws = len(fit.parameters.coef)
+    # A summary's error, in posterior sds, is about variance / sqrt(most).
+    return _SLACK * (most / n_draws) ** 0.5 if most == found < n_draws else np.inf
 
 
 def select(fit: MixedFit, *, joint: bool, most: int | None = None) -> Draws:

@@ -7,8 +7,9 @@ import numpy as np
 from skmixed._engine.arrays import Floats
 from skmixed._engine.links import IDENTITY, INVERSE, LOG
 from skmixed._models.mixed.engine.predictive.averages import draw_average, normal_average
+from skmixed._models.mixed.prediction.batches import batch_means, batch_medians, is_large
 from skmixed._models.mixed.prediction.classes import class_probabilities
-from skmixed._models.mixed.prediction.draws import centre
+from skmixed._models.mixed.prediction.draws import DRAWS_FOR_MEANS, centre, widest_variance
 from skmixed._models.mixed.prediction.given import GivenRows
 from skmixed._models.mixed.prediction.joint import Joint
 from skmixed._models.mixed.prediction.mixtures import PredictorMixture, alike, mixtures
@@ -19,9 +20,7 @@ from skmixed._models.mixed.results.fitted import MixedFit
 from skmixed.families import Family
 
 # Summaries of the draws, which add about as much error as the draws' own Monte Carlo error.
-_DRAWS_FOR_MEANS, _DRAWS_FOR_MEDIANS = 128, 1023
-_DRAWS_FOR_PARTS = 511
-_SLACK = 2.0
+_DRAWS_FOR_MEDIANS, _DRAWS_FOR_PARTS = 1023, 511
 _STEP = 50_000
 
 
@@ -64,8 +63,16 @@ def mean_response(
         else:
             # These means can be infinite under the posterior, however well the draws behave.
             median = link == INVERSE or (link == LOG and (averaged or given))
-            most = None if link == IDENTITY else _DRAWS_FOR_MEDIANS if median else _DRAWS_FOR_MEANS
-            if most is None or median or given:
+            most = None if link == IDENTITY else _DRAWS_FOR_MEDIANS if median else DRAWS_FOR_MEANS
+            if link != INVERSE and is_large(fit, part):
+                found = (
+                    batch_medians(fit, part, event)
+                    if median
+                    else batch_means(fit, part, link, event)
+                )
+                out[part.position, j] = found
+                part = part.where(np.isnan(found))
+            if len(part) and (most is None or median or given):
                 for each in mixtures(fit, part, evidence, most, spread=False):
                     out[each.rows.position, j] = _pool(each, link, event, median)
             else:
@@ -100,16 +107,14 @@ def _target_means(
 
 def _refined_means(fit: MixedFit, rows: EncodedRows, link: int, event: bool, out: Floats) -> None:
     """Fill in the rows' means, using more draws for a row the wider its predictor's posterior."""
-    most, n_draws = _DRAWS_FOR_MEANS, len(fit.parameters.coef)
+    most = DRAWS_FOR_MEANS
     while len(rows):
         again = np.zeros(rows.n_input, bool)
         for each in mixtures(fit, rows, None, most, spread=False):
             at, eta = each.rows.position, each.mean[:, :, 0]
             out[at] = _pool(each, link, event, median=False)
-            if most == eta.shape[1] < n_draws:
-                # A summary's error, in posterior sds, is about variance / sqrt(most).
-                variance = np.vecdot(eta, eta) / most - eta.mean(axis=1) ** 2
-                again[at] = variance > _SLACK * np.sqrt(most / n_draws)
+            if (widest := widest_variance(fit, most, eta.shape[1])) < np.inf:
+                again[at] = np.vecdot(eta, eta) / most - eta.mean(axis=1) ** 2 > widest
         rows, most = rows.where(again[rows.position]), 4 * most
 
 

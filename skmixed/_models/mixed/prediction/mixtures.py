@@ -64,7 +64,7 @@ def mixtures(
     joint = bool(first.uses(FITTED)[0])
     if evidence is None or not first.uses(GIVEN)[0]:
         if joint and not rows.extras:
-            fit, rows = _at_own_levels(fit, rows)
+            fit, rows = at_own_levels(fit, rows)
         draws = select(fit, joint=joint, most=most)
         step = max(1, VALUES_IN_CACHE // len(draws))
         for start in range(0, len(rows), step):
@@ -77,7 +77,7 @@ def mixtures(
         yield mixture_of(draws, rows.take(at), inferred)
 
 
-def _at_own_levels(fit: MixedFit, rows: EncodedRows) -> tuple[MixedFit, EncodedRows]:
+def at_own_levels(fit: MixedFit, rows: EncodedRows) -> tuple[MixedFit, EncodedRows]:
     """Keep only the rows' own levels of large factors, so that a few rows are quick."""
     effects, draws, codes = list(fit.effects), list(fit.effect_draws), list(rows.codes)
     # Any later factors stand for correlated residuals, and have no fitted effects.

@@ -10,41 +10,57 @@ from skmixed._engine.elementary import exp
 from skmixed._engine.jit import kernel
 from skmixed._engine.links import CLOGLOG, LINKS, LOG, LOGIT, PROBIT, SQRT
 
+# So many integrals advance together, since each has too few nodes to vectorise over.
+_BLOCK = 128
+
 
 @kernel
-def _smooth(
-    logistic: bool, event: bool, mean: Floats, sd: Floats, fineness: float, out: Floats
-) -> None:
-    """Add each row's normal averages of a logit or cloglog probability to `out`.
+def _plan(logistic: bool, mean: Floats, sd: Floats, fineness: float, plan: Floats) -> None:
+    """Write each integral's step and its number of nodes on each side, the same along a row.
 
     The trapezoid rule converges geometrically once its step is below both the normal's width
     and the link's, so the step shrinks with the sd. Gauss-Hermite nodes would need to grow as sd^2.
     """
-    for i in range(len(mean)):
-        m, s, total = mean[i], sd[i], out[i]
+    width = mean.shape[1]
+    for i in range(len(mean) if width else 0):
         widest = 1e-300
-        for t in range(len(m)):
-            widest = s[t] if s[t] > widest else widest
+        for t in range(width):
+            widest = sd[i, t] if sd[i, t] > widest else widest
         step = max(min(1.3, (2.0 if logistic else 1.0) / widest) / fineness, 2e-3)
         # A rare event's probability comes from far out in the normal's tail.
-        count = int((3.0 + 2.0 * fineness + min(widest, abs(m[0]) / widest, 30.0)) / step)
-        scale = 0.0
-        for node in range(-count, count + 1):
-            z = node * step
-            weight = exp(-0.5 * z * z)
-            scale += weight
-            if logistic:
-                sign = -1.0 if event else 1.0
-                for t in range(len(m)):
-                    total[t] += weight / (1.0 + exp(sign * (m[t] + s[t] * z)))
-            else:
-                for t in range(len(m)):
-                    rate = exp(m[t] + s[t] * z)
-                    miss = exp(-rate)
-                    hit = rate * (1.0 - 0.5 * rate) if rate < 1e-5 else 1.0 - miss
-                    total[t] += weight * (hit if event else miss)
+        count = int((3.0 + 2.0 * fineness + min(widest, abs(mean[i, 0]) / widest, 30.0)) / step)
+        for t in range(i * width, (i + 1) * width):
+            plan[0, t], plan[1, t] = step, count
+
+
+@kernel
+def _smooth(
+    logistic: bool, event: bool, mean: Floats, sd: Floats, plan: Floats, space: Floats, out: Floats
+) -> None:
+    """Add normal averages of a logit or cloglog probability to `out`. `space` is (2, block)."""
+    weight, scale, sign = space[0], space[1], -1.0 if event else 1.0
+    for first in range(0, len(mean), len(scale)):
+        at = slice(first, first + len(scale))
+        m, s, step, count, total, most = mean[at], sd[at], plan[0, at], plan[1, at], out[at], 0
         for t in range(len(m)):
-            total[t] /= scale
+            most, scale[t] = max(most, int(count[t])), 0.0
+        for node in range(most + 1):
+            for t in range(len(m)):
+                density = exp(-0.5 * (node * step[t]) ** 2)
+                weight[t] = density if node <= count[t] else 0.0
+                scale[t] += weight[t] * (2.0 if node else 1.0)
+            for side in range(-node, node + 1, max(2 * node, 1)):
+                if logistic:
+                    for t in range(len(m)):
+                        total[t] += weight[t] / (1.0 + exp(sign * (m[t] + s[t] * side * step[t])))
+                else:
+                    for t in range(len(m)):
+                        rate = exp(m[t] + s[t] * side * step[t])
+                        miss = exp(-rate)
+                        hit = rate * (1.0 - 0.5 * rate) if rate < 1e-5 else 1.0 - miss
+                        total[t] += weight[t] * (hit if event else miss)
+        for t in range(len(m)):
+            total[t] /= scale[t]
 
 
 @kernel
@@ -78,8 +94,10 @@ def normal_average(link: int, mean: Floats, variance: Floats | None, event: bool
     if variance is not None and link in (LOGIT, CLOGLOG):
         out = np.zeros((len(mean), math.prod(mean.shape[1:])))
         sd = floats(np.broadcast_to(np.sqrt(variance), mean.shape)).reshape(out.shape)
-        fineness = 2.0 if out.shape[1] == 1 else 1.0
-        _smooth(link == LOGIT, event, floats(mean).reshape(out.shape), sd, fineness, out)
+        means, plan = floats(mean).reshape(out.shape), np.empty((2, out.size))
+        _plan(link == LOGIT, means, sd, 2.0 if out.shape[1] == 1 else 1.0, plan)
+        space = np.empty((2, _BLOCK))
+        _smooth(link == LOGIT, event, means.ravel(), sd.ravel(), plan, space, out.ravel())
         return out.reshape(mean.shape)
     if variance is not None and link == SQRT:
         return mean**2 + variance

@@ -1,0 +1,157 @@
+"""A few weighted values that stand for a row's linear predictor over all the draws."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from skmixed._engine.arrays import Floats, Ints, floats
+from skmixed._engine.jit import inner, kernel
+
+# Draws are binned at these normal scores. Even steps act as the trapezoid rule does.
+_EDGES = 0.55 * np.arange(-5, 6)
+
+
+class LevelShapes(NamedTuple):
+    """The posterior of one factor's effects, level by level, jointly with the coefficients."""
+
+    root: Floats  # (q, p): loads the coefficients on q uncorrelated units
+    # (levels, k, q + k + 1): loads the effects on those and on units of their own; the last is
+    # their regression on the level's typical effect, net of the coefficients
+    loadings: Floats
+    weights: Floats  # (bins,)
+    normal: Floats  # (bins,): a normal's bin means, scaled to variance 1
+    departures: Floats  # (levels, bins): the typical effect's, less those
+    distances: Floats  # (levels,): the departures' mean squares
+
+
+def level_shapes(coef: Floats, effects: Floats, typical: Floats) -> LevelShapes:
+    """Reduce joint draws (draws, p) and (draws, levels, k). `typical` weights the k terms."""
+    (n_draws, n_levels, k), scale = effects.shape, math.sqrt(len(coef))
+    # The constant comes first, so the other units have mean 0 whatever the coefficients' rank.
+    units, root = np.linalg.qr(np.column_stack([np.ones(n_draws), coef - coef.mean(axis=0)]))
+    flat = effects.reshape(n_draws, -1).T
+    shared = flat @ units
+    rest = (flat - shared @ units.T).reshape(n_levels, k, n_draws)
+    lead = np.einsum("k,lks->ls", typical, rest)
+    lead /= np.sqrt(np.vecdot(lead, lead))[:, None] + 1e-300
+    own = np.linalg.qr(rest.mT, mode="r").mT if k > 1 else np.sqrt(np.vecdot(rest, rest))[..., None]
+    along = np.vecdot(rest, lead[:, None])[..., None]
+    loadings = np.dstack([shared[:, 1:].reshape(n_levels, k, -1), own, along])
+
+    ends = np.unique(np.r_[0, np.rint(special.ndtr(_EDGES) * n_draws), n_draws]).astype(int)
+    weights = np.diff(ends) / n_draws
+    lead.sort(axis=1)
+    normal = -np.diff(np.exp(-0.5 * special.ndtri(ends / n_draws) ** 2)) / weights
+    every = np.vstack([normal, np.add.reduceat(lead, ends[:-1], axis=1) / weights])
+    every /= np.sqrt(every**2 @ weights)[:, None] + 1e-300
+    departures = every[1:] - every[0]
+    arrays = root[1:, 1:] / scale, loadings / scale, weights, every[0], departures
+    return LevelShapes(*map(floats, arrays), departures**2 @ weights)
+
+
+@kernel
+def shaped_nodes(
+    shapes: LevelShapes, fixed: Floats, Z: Floats, codes: Ints, nodes: Floats, spreads: Floats
+) -> None:
+    """Write each row's nodes about its mean; `fixed` holds its coefficients' loadings.
+
+    They have the predictor's variance, and as much of the typical effect's shape as gives the
+    skewness that it contributes. `spreads` gets that variance, and the part of it from elsewhere.
+    """
+    q, normal = fixed.shape[1], shapes.normal
+    for i in range(len(Z)):
+        level, variance, load = np.uint64(codes[i]), 1e-300, 0.0
+        for c in range(shapes.loadings.shape[2]):
+            variance += load * load
+            load = fixed[i, c] if c < q else 0.0
+            for a in range(Z.shape[1]):
+                load += Z[i, a] * shapes.loadings[level, a, c]
+        sd = math.sqrt(variance)
+        share = (load / sd) ** 3
+        # A negative share mirrors the shape.
+        weight = abs(share)
+        sd = math.copysign(sd, share) / math.sqrt(
+            1 - weight * (1 - weight) * shapes.distances[level]
+        )
+        for b in range(len(normal)):
+            nodes[i, b] = sd * (normal[b] + weight * shapes.departures[level, b])
+        spreads[0, i], spreads[1, i] = variance, variance - load * load
+
+
+class Terms(NamedTuple):
+    """Some rows' linear combinations of a table of draws."""
+
+    values: Floats  # (n, terms)
+    index: Ints  # (n, indexed terms): the table's rows for the last terms. The first take the first
+    table: Floats  # (rows, draws): less their means
+    means: Floats  # (rows,)
+
+
+@inner
+def _combine(terms: Terms, i: int, values: Floats, index: Ints, out: Floats) -> float:
+    """Write row i's draws less their mean, and return that. `values` and `index` are workspace."""
+    table, count, mean = terms.table, 0, 0.0
+    first = terms.values.shape[1] - terms.index.shape[1]
+    for a in range(terms.values.shape[1]):
+        value, at = terms.values[i, a], a if a < first else terms.index[i, a - first]
+        values[count], index[count] = value, at
+        mean += value * terms.means[at]
+        count += value != 0.0
+    for a in range(count, count + 3):
+        values[a], index[a] = 0.0, 0
+    for t in range(len(out)):
+        out[t] = 0.0
+    for a in range(0, count, 4):
+        v0, v1, v2, v3 = values[a], values[a + 1], values[a + 2], values[a + 3]
+        r0, r1 = table[index[a]], table[index[a + 1]]
+        r2, r3 = table[index[a + 2]], table[index[a + 3]]
+        for t in range(len(out)):
+            out[t] += v0 * r0[t] + v1 * r1[t] + v2 * r2[t] + v3 * r3[t]
+    return mean
+
+
+@kernel
+def row_moments(
+    predictor: Terms, variance: Terms, values: Floats, index: Ints, draws: Floats, out: Floats
+) -> None:
+    """Write the moments across draws of each row's predictor e, and of its averaged effects' sd s.
+
+    The rows of `out` are the mean and next three central moments of e, the same of s, and the
+    covariances of s with e and with e's squared deviation. `draws` (2, draws) is workspace.
+    """
+    e, s, share = draws[0], draws[1], 1.0 / draws.shape[1]
+    for i in range(len(predictor.values)):
+        out[0, i] = _combine(predictor, i, values, index, e)
+        e2 = e3 = e4 = 0.0
+        for t in range(len(e)):
+            square = e[t] * e[t]
+            e2, e3, e4 = e2 + square, e3 + square * e[t], e4 + square * square
+        out[1, i], out[2, i], out[3, i] = share * e2, share * e3, share * e4
+        if variance.values.shape[1] == 0:
+            continue
+        mean, sd = _combine(variance, i, values, index, s), 0.0
+        for t in range(len(s)):
+            s[t] = math.sqrt(abs(mean + s[t]))
+            sd += share * s[t]
+        s2 = s3 = s4 = first = second = 0.0
+        for t in range(len(s)):
+            change = s[t] - sd
+            square = change * change
+            s2, s3, s4 = s2 + square, s3 + square * change, s4 + square * square
+            first, second = first + change * e[t], second + change * e[t] * e[t]
+        out[4, i], out[5, i], out[6, i], out[7, i] = sd, share * s2, share * s3, share * s4
+        out[8, i], out[9, i] = share * first, share * second
+
+
+def three_points(second: Floats, third: Floats, fourth: Floats) -> tuple[Floats, Floats]:
+    """Return nodes (3, n), the last of them 0, and weights that have these central moments."""
+    second = np.maximum(second, 1e-100)
+    half = third / (2 * second)
+    reach = np.sqrt(np.maximum(fourth / second - 3 * half**2, second + half**2))
+    nodes, weights = np.zeros((2, 3, len(second)))
+    nodes[0], nodes[1] = half - reach, half + reach
+    weights[:2] = second / (2 * reach * np.abs(nodes[:2]))
+    weights[2] = 1 - weights[0] - weights[1]
+    return nodes, weights

@@ -1,0 +1,179 @@
+"""A sampler's means for a large batch of rows, without taking each row through every draw.
+
+Each rule fills in the rows that it can vouch for, and leaves NaN in the others.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from skmixed._engine.arrays import VALUES_IN_CACHE, Floats, Ints, floats, ints
+from skmixed._engine.links import LOG
+from skmixed._models.mixed.engine.predictive.averages import normal_average
+from skmixed._models.mixed.engine.predictive.medians import Medians
+from skmixed._models.mixed.engine.predictive.nodes import (
+    Terms,
+    level_shapes,
+    row_moments,
+    shaped_nodes,
+    three_points,
+)
+from skmixed._models.mixed.prediction.draws import (
+    DRAWS_FOR_MEANS,
+    Draws,
+    select,
+    widest_variance,
+)
+from skmixed._models.mixed.prediction.mixtures import at_own_levels
+from skmixed._models.mixed.prediction.rows import AVERAGED, FITTED, GIVEN, EncodedRows
+from skmixed._models.mixed.results.fitted import MixedFit
+
+# Fewer rows do not repay the preparation, and fewer draws say too little about their shape.
+_MANY_ROWS, _MANY_DRAWS = 10_000, 100
+# The most that a neglected skewness may cost, in posterior sds of the row's mean.
+_TOLERANCE = 0.015
+# The skewness allowed for in whatever has not been measured.
+_SKEWNESS = 0.3
+# The widest predictor for the bins (a variance) and for three points (a fourth moment), and the
+# widest posterior of the averaged effects' sd s, as a fourth moment over (1 + s^2)^2.
+_BINNED, _THREE_POINTS, _UNSURE_SD = 16.0, 2.0, 0.01
+# The cubic behind a median grows with the cube of this.
+_MOST_PARAMETERS = 80
+
+
+def is_large(fit: MixedFit, rows: EncodedRows) -> bool:
+    """Say whether this module should take rows that are `alike`."""
+    is_given = rows.take(slice(1)).uses(GIVEN).any()
+    return len(rows) >= _MANY_ROWS and len(fit.kept) >= _MANY_DRAWS and not is_given
+
+
+def batch_means(fit: MixedFit, rows: EncodedRows, link: int, event: bool = True) -> Floats:
+    """Return each row's mean across draws, or its complement if not `event`."""
+    fit, rows = at_own_levels(fit, rows)
+    fitted, out = _terms(rows, FITTED), np.full(len(rows), np.nan)
+    if len(fitted) == 1 and not _terms(rows, AVERAGED):
+        out = _by_level(fit, rows, *fitted[0], link, event)
+    for most in (DRAWS_FOR_MEANS, 4 * DRAWS_FOR_MEANS):
+        if (left := np.isnan(out)).any():
+            draws = select(fit, joint=bool(fitted), most=most)
+            widest = widest_variance(fit, most, len(draws))
+            out[left] = _by_moments(draws, rows.where(left), link, event, widest)
+    return out
+
+
+def batch_medians(fit: MixedFit, rows: EncodedRows, event: bool = True) -> Floats:
+    """Return each row's median across draws of its mean under the log link."""
+    draws, out = select(fit, joint=False), np.full(len(rows), np.nan)
+    variances = _Variances(draws, rows)
+    parameters = np.hstack([fit.parameters.coef, variances.table.T / 2])
+    if _terms(rows, FITTED) or parameters.shape[1] > min(_MOST_PARAMETERS, len(draws) // 20):
+        return out
+    medians = Medians(parameters)
+    for at in _chunks(len(rows), 2 * parameters.shape[1]):
+        out[at] = medians(np.hstack([rows.X[at], variances.values(at)])) + rows.offset[at]
+    return normal_average(LOG, out, None, event)
+
+
+def _chunks(n: int, width: int) -> Iterator[slice]:
+    step = max(VALUES_IN_CACHE // width, 256)
+    return (slice(start, start + step) for start in range(0, n, step))
+
+
+def _terms(rows: EncodedRows, source: int) -> list[tuple[int, Floats, Ints]]:
+    """Return each factor that has effects from this source, with its terms and codes."""
+    every = ((f, rows.terms(f, source)) for f in range(len(rows.Z)))
+    return [(f, *terms) for f, terms in every if terms]
+
+
+class _Variances:
+    """The variance of rows' averaged effects, as `values` (n, terms) times `table`."""
+
+    def __init__(self, draws: Draws, rows: EncodedRows) -> None:
+        self.parts, tables = [], [np.zeros((0, len(draws)))]
+        for f, Z, _ in _terms(rows, AVERAGED):
+            basis, covariances = draws.covariances[f]
+            a, b = np.triu_indices(len(basis))
+            self.parts.append((Z, basis, a, b))
+            tables.append(covariances[a * len(basis) + b] * np.where(a == b, 1.0, 2.0)[:, None])
+        self.table, self.blank = np.vstack(tables), rows.X[:, :0]
+
+    def values(self, at: slice) -> Floats:
+        """Return the products of pairs of some rows' terms."""
+        found = [self.blank[at]]
+        for Z, basis, a, b in self.parts:
+            columns = np.dot(basis.T, Z[at].T)
+            found.append((columns[a] * columns[b]).T)
+        return np.hstack(found)
+
+
+def _by_level(
+    fit: MixedFit, rows: EncodedRows, f: int, Z: Floats, codes: Ints, link: int, event: bool
+) -> Floats:
+    """Average over one factor's fitted effects, by the shapes of their own posteriors."""
+    coef, out = fit.parameters.coef, np.full(len(rows), np.nan)
+    if coef.shape[1] + Z.shape[1] > len(fit.kept) // 2:
+        return out
+    shapes = level_shapes(coef[fit.kept], fit.effect_draws[f], np.ones(len(Z)) @ Z / len(Z))
+    centre = coef.mean(axis=0)
+    scores = (coef - centre) / (coef.std(axis=0) + 1e-300)
+    skewness = np.abs((scores * scores * scores).mean(axis=0)).max(initial=_SKEWNESS)
+    for at in _chunks(len(rows), 3 * len(shapes.weights) + len(centre)):
+        X, terms, levels = rows.X[at], floats(Z[at]), ints(codes[at])
+        nodes, spreads = np.empty((len(X), len(shapes.weights))), np.empty((2, len(X)))
+        shaped_nodes(shapes, floats(X @ shapes.root.T), terms, levels, nodes, spreads)
+        effects = np.einsum("ik,ik->i", terms, fit.effects[f].take(levels, axis=0))
+        nodes += (X @ centre + rows.offset[at] + effects)[:, None]
+        means = normal_average(link, nodes, None, event) @ shapes.weights
+        variance, rest = spreads
+        is_sure = rest * rest * rest < (6 * _TOLERANCE / skewness) ** 2 * variance
+        out[at] = np.where(is_sure & (variance < _BINNED), means, np.nan)
+    return out
+
+
+def _by_moments(draws: Draws, rows: EncodedRows, link: int, event: bool, widest: float) -> Floats:
+    """Average at three points that have the moments of a summary of the draws."""
+    fitted, variances = _terms(rows, FITTED), _Variances(draws, rows)
+    tables = [draws.effects[f].reshape(-1, len(draws)) for f, _, _ in fitted]
+    tables.insert(0, draws.parameters.coef.T)
+    starts = np.cumsum([len(each) for each in tables])
+    predictor, variance = _centred(np.vstack(tables)), _centred(variances.table)
+    width = rows.X.shape[1] + sum(Z.shape[1] for _, Z, _ in fitted) + len(variances.table)
+    space = np.zeros(width + 3), np.zeros(width + 3, np.int64), np.zeros((2, len(draws)))
+    out = np.empty(len(rows))
+    for at in _chunks(len(rows), width + 20):
+        values = floats(np.hstack([rows.X[at], *(Z[at] for _, Z, _ in fitted)]))
+        none = np.zeros((len(values), 0), np.int64)
+        index = [
+            (start + Z.shape[1] * codes[at])[:, None] + np.arange(Z.shape[1])
+            for start, (_, Z, codes) in zip(starts, fitted, strict=False)
+        ]
+        moments = np.empty((10, len(values)))
+        terms = Terms(values, ints(np.hstack([none, *index])), *predictor)
+        row_moments(terms, Terms(floats(variances.values(at)), none, *variance), *space, moments)
+        moments[0] += rows.offset[at]
+        means = (_over_sds if variances.parts else _over_predictors)(moments, link, event)
+        out[at] = np.where(moments[1] <= widest, means, np.nan)
+    return out
+
+
+def _centred(table: Floats) -> tuple[Floats, Floats]:
+    means = table.mean(axis=1)
+    return floats(table - means[:, None]), means
+
+
+def _over_predictors(moments: Floats, link: int, event: bool) -> Floats:
+    nodes, weights = three_points(*moments[1:4])
+    means = (weights * normal_average(link, moments[0] + nodes, None, event)).sum(axis=0)
+    return np.where(moments[3] < _THREE_POINTS, means, np.nan)
+
+
+def _over_sds(moments: Floats, link: int, event: bool) -> Floats:
+    """At each point for the sd the predictor is taken as normal, and joins the averaged effects."""
+    mean, variance, third, _, sd, spread, _, fourth, first, second = moments
+    nodes, weights = three_points(*moments[5:8])
+    scaled = nodes / np.maximum(spread, 1e-100)
+    shift = first * scaled
+    total = np.abs((sd + nodes) ** 2 + variance + second * scaled - shift**2)
+    means = (weights * normal_average(link, (mean + shift).T, total.T, event).T).sum(axis=0)
+    is_sure = third**2 <= (6 * _TOLERANCE * (1 + sd**2 / 3)) ** 2 * variance
+    return np.where(is_sure & (fourth < _UNSURE_SD * (1 + sd**2) ** 2), means, np.nan)
