@@ -31,6 +31,14 @@ def ints(values: ArrayLike) -> Ints:
     return array if array.flags.writeable else array.copy()
 
 
+def on_cache_line(values: Floats) -> Floats:
+    """Return a copy that starts a cache line: a vector that straddles two is slow to load."""
+    room = np.empty(values.size + 8)
+    out = room[-room.ctypes.data % 64 // 8 :][: values.size].reshape(values.shape)
+    out[:] = values
+    return out
+
+
 def gram(columns: Floats, weight: Floats | None = None) -> Floats:
     """Return X' W X, in blocks of rows: a weighted copy of a long X costs more than the product."""
     n, p = columns.shape

@@ -5,13 +5,15 @@ t = sum e/ve alone, as in `persons`.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba import types
 
-from skmixed._engine.arrays import Floats, Ints, ints
+from skmixed._engine.arrays import Floats, Ints, ints, on_cache_line
 from skmixed._engine.elementary import log
-from skmixed._engine.jit import inner, kernel
+from skmixed._engine.jit import inner, intrinsic, kernel
 from skmixed._models.domains.engine.layout import ParameterLayout
 
 _BLOCK = 160
@@ -34,7 +36,7 @@ def cohort(domain: Ints, predictors: Floats, y: Floats) -> Cohort:
         np.pad(predictors, ((0, spare), (0, -predictors.shape[1] % 4))),
         np.pad(y[:, order], ((0, spare), (0, 0)), constant_values=np.nan),
     )
-    x, blocks = (_aligned(each.reshape(-1, _BLOCK, each.shape[1]).mT) for each in padded)
+    x, blocks = (on_cache_line(each.reshape(-1, _BLOCK, each.shape[1]).mT) for each in padded)
     starts = np.searchsorted(domain[order], np.arange(domain.max() + 3))
     return Cohort(x, blocks, ints(order), ints(starts), (~np.isnan(y)).sum(axis=0, dtype=float))
 
@@ -50,16 +52,26 @@ class CohortSpace(NamedTuple):
 
 def cohort_space(persons: Cohort) -> CohortSpace:
     """Allocate one chain's workspace."""
-    b, block = np.zeros((len(persons.order), persons.x.shape[1])), _aligned(np.zeros((8, _BLOCK)))
+    b, block = (
+        np.zeros((len(persons.order), persons.x.shape[1])),
+        on_cache_line(np.zeros((8, _BLOCK))),
+    )
     return CohortSpace(b, np.zeros(len(b)), block[:5], block[5:])
 
 
-def _aligned(values: Floats) -> Floats:
-    """Copy to the start of a cache line. A vector that straddles two takes twice as long to load."""
-    room = np.empty(values.size + 8)
-    out = room[-room.ctypes.data % 64 // 8 :][: values.size].reshape(values.shape)
-    out[:] = values
-    return out
+@intrinsic(lambda values, i: None)
+def _prefetch(typing: Any, values: Any, i: Any) -> Any:
+    """Start to bring values[i] into the second-level cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = builder.gep(context.make_array(values)(context, builder, args[0]).data, [args[1]])
+        flags = [context.get_constant(types.int32, each) for each in (0, 2, 1)]
+        kind = ir.FunctionType(ir.VoidType(), [each.type for each in (address, *flags)])
+        builder.call(
+            builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind), [address, *flags]
+        )
+
+    return types.void(values, i), generate
 
 
 @inner
@@ -75,9 +87,7 @@ def _less_later_predictors(x: Floats, y: Floats, b: Floats, out: Floats) -> None
 
 
 @inner
-def _add_outcomes(
-    x: Floats, y: Floats, b: Floats, weights: Floats, s: Floats, t: Floats
-) -> float:
+def _add_outcomes(x: Floats, y: Floats, b: Floats, weights: Floats, s: Floats, t: Floats) -> float:
     """Add up to three outcomes to their domain's s and t; return their weighted squared residuals.
 
     Three at once share their loads and stores. Any that is lacking is the last again, unweighted.
@@ -133,13 +143,16 @@ def log_likelihood(
         for k in range(len(layout.position)):
             b[m, k] = state[layout.position[k, j]]
     for block in range(len(persons.y)):
-        x, deviance = persons.x[block], 0.0
+        x, deviance, ahead = persons.x[block], 0.0, persons.y[min(block + 1, len(persons.y) - 1)]
         for i in range(len(product)):
             sums[0, i] = sums[1, i] = 0.0
             product[i] = 1.0
         for d in range(layout.n_domains + 1):
             for m in range(starts[d], starts[d + 1], 3):
                 y = persons.y[block][m : min(m + 3, starts[d + 1])]
+                for j in range(m, m + len(y)):
+                    for i in range(0, len(product), 8):
+                        _prefetch(ahead[j], i)
                 if len(x) > 4:
                     for j in range(len(y)):
                         _less_later_predictors(x, y[j], b[m + j], rest[j])

@@ -7,16 +7,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from skmixed._engine.arrays import VALUES_IN_CACHE, Floats, Ints, floats, ints
+from skmixed._engine.arrays import VALUES_IN_CACHE, Floats, Ints, floats, ints, on_cache_line
 from skmixed._engine.links import LOG
 from skmixed._models.mixed.engine.predictive.averages import normal_average
 from skmixed._models.mixed.engine.predictive.medians import Medians
 from skmixed._models.mixed.engine.predictive.nodes import (
     Terms,
     level_shapes,
-    row_moments,
+    moment_nodes,
     shaped_nodes,
-    three_points,
 )
 from skmixed._models.mixed.prediction.draws import (
     DRAWS_FOR_MEANS,
@@ -36,7 +35,7 @@ _TOLERANCE = 0.015
 _SKEWNESS = 0.3
 # The widest predictor for the bins (a variance) and for three points (a fourth moment), and the
 # widest posterior of the averaged effects' sd s, as a fourth moment over (1 + s^2)^2.
-_BINNED, _THREE_POINTS, _UNSURE_SD = 16.0, 2.0, 0.01
+_BINNED, _THREE_POINTS, _UNSURE_SD = 16.0, 2.0, 0.2
 # The cubic behind a median grows with the cube of this.
 _MOST_PARAMETERS = 80
 
@@ -114,15 +113,14 @@ def _by_level(
     if coef.shape[1] + Z.shape[1] > len(fit.kept) // 2:
         return out
     shapes = level_shapes(coef[fit.kept], fit.effect_draws[f], np.ones(len(Z)) @ Z / len(Z))
-    centre = coef.mean(axis=0)
+    centre, effects = coef.mean(axis=0), floats(fit.effects[f])
     scores = (coef - centre) / (coef.std(axis=0) + 1e-300)
     skewness = np.abs((scores * scores * scores).mean(axis=0)).max(initial=_SKEWNESS)
-    for at in _chunks(len(rows), 3 * len(shapes.weights) + len(centre)):
+    for at in _chunks(len(rows), len(shapes.weights) + len(centre)):
         X, terms, levels = rows.X[at], floats(Z[at]), ints(codes[at])
         nodes, spreads = np.empty((len(X), len(shapes.weights))), np.empty((2, len(X)))
-        shaped_nodes(shapes, floats(X @ shapes.root.T), terms, levels, nodes, spreads)
-        effects = np.einsum("ik,ik->i", terms, fit.effects[f].take(levels, axis=0))
-        nodes += (X @ centre + rows.offset[at] + effects)[:, None]
+        fixed = X @ centre + rows.offset[at], floats(X @ shapes.root.T)
+        shaped_nodes(shapes, effects, *fixed, terms, levels, nodes, spreads)
         means = normal_average(link, nodes, None, event) @ shapes.weights
         variance, rest = spreads
         is_sure = rest * rest * rest < (6 * _TOLERANCE / skewness) ** 2 * variance
@@ -137,43 +135,35 @@ def _by_moments(draws: Draws, rows: EncodedRows, link: int, event: bool, widest:
     tables.insert(0, draws.parameters.coef.T)
     starts = np.cumsum([len(each) for each in tables])
     predictor, variance = _centred(np.vstack(tables)), _centred(variances.table)
-    width = rows.X.shape[1] + sum(Z.shape[1] for _, Z, _ in fitted) + len(variances.table)
-    space = np.zeros(width + 3), np.zeros(width + 3, np.int64), np.zeros((2, len(draws)))
+    width = rows.X.shape[1] + sum(Z.shape[1] for _, Z, _ in fitted) + len(variances.table) + 4
+    space = np.zeros(width), np.zeros(width, np.int64), on_cache_line(np.zeros((2, len(draws))))
     out = np.empty(len(rows))
-    for at in _chunks(len(rows), width + 20):
-        values = floats(np.hstack([rows.X[at], *(Z[at] for _, Z, _ in fitted)]))
+    for at in _chunks(len(rows), width):
+        values = np.hstack([rows.X[at], *(Z[at] for _, Z, _ in fitted)]) if fitted else rows.X[at]
         none = np.zeros((len(values), 0), np.int64)
         index = [
             (start + Z.shape[1] * codes[at])[:, None] + np.arange(Z.shape[1])
             for start, (_, Z, codes) in zip(starts, fitted, strict=False)
         ]
-        moments = np.empty((10, len(values)))
-        terms = Terms(values, ints(np.hstack([none, *index])), *predictor)
-        row_moments(terms, Terms(floats(variances.values(at)), none, *variance), *space, moments)
-        moments[0] += rows.offset[at]
-        means = (_over_sds if variances.parts else _over_predictors)(moments, link, event)
-        out[at] = np.where(moments[1] <= widest, means, np.nan)
+        nodes, moments = np.empty((3, len(values), 3)), np.empty((5, len(values)))
+        own = Terms(floats(values), ints(np.hstack([none, *index])), *predictor)
+        averaged = Terms(floats(variances.values(at)), none, *variance)
+        moment_nodes(own, averaged, *space, nodes, moments)
+        if rows.offset[at].any():
+            nodes[0] += rows.offset[at, None]
+        means = normal_average(link, nodes[0], nodes[1] if variances.parts else None, event)
+        second, third, fourth, sd, unsure = moments
+        if variances.parts:
+            # The averaged effects flatten the link, so that the predictor's skewness matters less.
+            is_sure = third**2 <= (6 * _TOLERANCE * (1 + sd**2 / 3)) ** 2 * second
+            is_sure &= unsure < _UNSURE_SD * (1 + sd**2) ** 2
+        else:
+            is_sure = fourth < _THREE_POINTS
+        is_sure &= second <= widest
+        out[at] = np.where(is_sure, (means * nodes[2]) @ np.ones(3), np.nan)
     return out
 
 
 def _centred(table: Floats) -> tuple[Floats, Floats]:
     means = table.mean(axis=1)
-    return floats(table - means[:, None]), means
-
-
-def _over_predictors(moments: Floats, link: int, event: bool) -> Floats:
-    nodes, weights = three_points(*moments[1:4])
-    means = (weights * normal_average(link, moments[0] + nodes, None, event)).sum(axis=0)
-    return np.where(moments[3] < _THREE_POINTS, means, np.nan)
-
-
-def _over_sds(moments: Floats, link: int, event: bool) -> Floats:
-    """At each point for the sd the predictor is taken as normal, and joins the averaged effects."""
-    mean, variance, third, _, sd, spread, _, fourth, first, second = moments
-    nodes, weights = three_points(*moments[5:8])
-    scaled = nodes / np.maximum(spread, 1e-100)
-    shift = first * scaled
-    total = np.abs((sd + nodes) ** 2 + variance + second * scaled - shift**2)
-    means = (weights * normal_average(link, (mean + shift).T, total.T, event).T).sum(axis=0)
-    is_sure = third**2 <= (6 * _TOLERANCE * (1 + sd**2 / 3)) ** 2 * variance
-    return np.where(is_sure & (fourth < _UNSURE_SD * (1 + sd**2) ** 2), means, np.nan)
+    return on_cache_line(table - means[:, None]), means

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from skmixed._engine.arrays import Floats, Ints, floats
-from skmixed._engine.jit import inner, kernel
+from skmixed._engine.jit import inner, kernel, scalar
 
 # Draws are binned at these normal scores. Even steps act as the trapezoid rule does.
 _EDGES = 0.55 * np.arange(-5, 6)
@@ -53,9 +53,16 @@ def level_shapes(coef: Floats, effects: Floats, typical: Floats) -> LevelShapes:
 
 @kernel
 def shaped_nodes(
-    shapes: LevelShapes, fixed: Floats, Z: Floats, codes: Ints, nodes: Floats, spreads: Floats
+    shapes: LevelShapes,
+    effects: Floats,
+    means: Floats,
+    fixed: Floats,
+    Z: Floats,
+    codes: Ints,
+    nodes: Floats,
+    spreads: Floats,
 ) -> None:
-    """Write each row's nodes about its mean; `fixed` holds its coefficients' loadings.
+    """Write each row's nodes, given the mean `effects`, and the `means` and loadings of the rest.
 
     They have the predictor's variance, and as much of the typical effect's shape as gives the
     skewness that it contributes. `spreads` gets that variance, and the part of it from elsewhere.
@@ -75,8 +82,11 @@ def shaped_nodes(
         sd = math.copysign(sd, share) / math.sqrt(
             1 - weight * (1 - weight) * shapes.distances[level]
         )
+        mean = means[i]
+        for a in range(Z.shape[1]):
+            mean += Z[i, a] * effects[level, a]
         for b in range(len(normal)):
-            nodes[i, b] = sd * (normal[b] + weight * shapes.departures[level, b])
+            nodes[i, b] = mean + sd * (normal[b] + weight * shapes.departures[level, b])
         spreads[0, i], spreads[1, i] = variance, variance - load * load
 
 
@@ -99,59 +109,71 @@ def _combine(terms: Terms, i: int, values: Floats, index: Ints, out: Floats) -> 
         values[count], index[count] = value, at
         mean += value * terms.means[at]
         count += value != 0.0
-    for a in range(count, count + 3):
+    for a in range(count, count + 4):
         values[a], index[a] = 0.0, 0
-    for t in range(len(out)):
-        out[t] = 0.0
-    for a in range(0, count, 4):
+    for a in range(0, max(count, 1), 4):
         v0, v1, v2, v3 = values[a], values[a + 1], values[a + 2], values[a + 3]
         r0, r1 = table[index[a]], table[index[a + 1]]
         r2, r3 = table[index[a + 2]], table[index[a + 3]]
         for t in range(len(out)):
-            out[t] += v0 * r0[t] + v1 * r1[t] + v2 * r2[t] + v3 * r3[t]
+            out[t] = (out[t] if a else 0.0) + v0 * r0[t] + v1 * r1[t] + v2 * r2[t] + v3 * r3[t]
     return mean
 
 
-@kernel
-def row_moments(
-    predictor: Terms, variance: Terms, values: Floats, index: Ints, draws: Floats, out: Floats
-) -> None:
-    """Write the moments across draws of each row's predictor e, and of its averaged effects' sd s.
+@scalar
+def _three_points(second: float, third: float, fourth: float) -> tuple[float, float, float, float]:
+    """Return two nodes and their weights which, with a third at 0, have these central moments."""
+    half = 0.5 * third / second
+    reach = math.sqrt(max(fourth / second - 3.0 * half * half, second + half * half))
+    low, high = half - reach, half + reach
+    scale = 0.5 * second / (reach * low * high)
+    return low, high, scale * -high, scale * low
 
-    The rows of `out` are the mean and next three central moments of e, the same of s, and the
-    covariances of s with e and with e's squared deviation. `draws` (2, draws) is workspace.
+
+@kernel
+def moment_nodes(
+    predictor: Terms,
+    variance: Terms,
+    values: Floats,
+    index: Ints,
+    draws: Floats,
+    nodes: Floats,
+    moments: Floats,
+) -> None:
+    """Write the means, variances and weights of three normals for each row, as `nodes` (3, n, 3).
+
+    Without averaged effects they are points with the first four moments of the predictor e.
+    Otherwise they have those of the effects' sd s, and e is normal at each, with a mean and a mean
+    square that are linear in s. `moments` (5, n) gets e's second to fourth, and s's mean and
+    fourth. `values`, `index` and `draws` (2, draws) are workspace.
     """
     e, s, share = draws[0], draws[1], 1.0 / draws.shape[1]
     for i in range(len(predictor.values)):
-        out[0, i] = _combine(predictor, i, values, index, e)
-        e2 = e3 = e4 = 0.0
+        mean, e2, e3, e4 = _combine(predictor, i, values, index, e), 1e-60, 0.0, 0.0
         for t in range(len(e)):
             square = e[t] * e[t]
             e2, e3, e4 = e2 + square, e3 + square * e[t], e4 + square * square
-        out[1, i], out[2, i], out[3, i] = share * e2, share * e3, share * e4
-        if variance.values.shape[1] == 0:
-            continue
-        mean, sd = _combine(variance, i, values, index, s), 0.0
-        for t in range(len(s)):
-            s[t] = math.sqrt(abs(mean + s[t]))
-            sd += share * s[t]
-        s2 = s3 = s4 = first = second = 0.0
-        for t in range(len(s)):
-            change = s[t] - sd
-            square = change * change
-            s2, s3, s4 = s2 + square, s3 + square * change, s4 + square * square
-            first, second = first + change * e[t], second + change * e[t] * e[t]
-        out[4, i], out[5, i], out[6, i], out[7, i] = sd, share * s2, share * s3, share * s4
-        out[8, i], out[9, i] = share * first, share * second
-
-
-def three_points(second: Floats, third: Floats, fourth: Floats) -> tuple[Floats, Floats]:
-    """Return nodes (3, n), the last of them 0, and weights that have these central moments."""
-    second = np.maximum(second, 1e-100)
-    half = third / (2 * second)
-    reach = np.sqrt(np.maximum(fourth / second - 3 * half**2, second + half**2))
-    nodes, weights = np.zeros((2, 3, len(second)))
-    nodes[0], nodes[1] = half - reach, half + reach
-    weights[:2] = second / (2 * reach * np.abs(nodes[:2]))
-    weights[2] = 1 - weights[0] - weights[1]
-    return nodes, weights
+        e2, e3, e4 = share * e2, share * e3, share * e4
+        moments[0, i], moments[1, i], moments[2, i] = e2, e3, e4
+        sd = s4 = by_sd = square_by_sd = 0.0
+        if variance.values.shape[1]:
+            typical = _combine(variance, i, values, index, s)
+            for t in range(len(s)):
+                s[t] = math.sqrt(abs(typical + s[t]))
+                sd += s[t]
+            sd, s2, s3 = share * sd, 1e-60, 0.0
+            for t in range(len(s)):
+                change = s[t] - sd
+                square, product = change * change, change * e[t]
+                s2, s3, s4 = s2 + square, s3 + square * change, s4 + square * square
+                by_sd, square_by_sd = by_sd + product, square_by_sd + product * e[t]
+            low, high, below, above = _three_points(share * s2, share * s3, share * s4)
+            by_sd, square_by_sd = by_sd / s2, square_by_sd / s2
+        else:
+            low, high, below, above = _three_points(e2, e3, e4)
+            by_sd = 1.0
+        moments[3, i], moments[4, i] = sd, share * s4
+        for k, node in enumerate((low, high, 0.0)):
+            nodes[0, i, k] = mean + by_sd * node
+            nodes[1, i, k] = abs((sd + node) ** 2 + e2 + square_by_sd * node - (by_sd * node) ** 2)
+        nodes[2, i, 0], nodes[2, i, 1], nodes[2, i, 2] = below, above, 1.0 - below - above
