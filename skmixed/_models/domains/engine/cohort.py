@@ -5,15 +5,13 @@ t = sum e/ve alone, as in `persons`.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import types
 
 from skmixed._engine.arrays import Floats, Ints, ints, on_cache_line
 from skmixed._engine.elementary import log
-from skmixed._engine.jit import inner, intrinsic, kernel
+from skmixed._engine.jit import inner
 from skmixed._models.domains.engine.layout import ParameterLayout
 
 _BLOCK = 160
@@ -42,36 +40,19 @@ def cohort(domain: Ints, predictors: Floats, y: Floats) -> Cohort:
 
 
 class CohortSpace(NamedTuple):
-    """Workspace of `log_likelihood`."""
+    """Workspace of `log_likelihoods`."""
 
-    b: Floats  # (J, padded P)
-    weights: Floats  # (J,)
+    b: Floats  # (draws, J, padded P)
+    weights: Floats  # (draws, J)
     sums: Floats  # (5, persons of a block): a domain's s and t, the same for r, and a determinant
     rest: Floats  # (3, persons of a block)
 
 
-def cohort_space(persons: Cohort) -> CohortSpace:
-    """Allocate one chain's workspace."""
-    b, block = (
-        np.zeros((len(persons.order), persons.x.shape[1])),
-        on_cache_line(np.zeros((8, _BLOCK))),
-    )
-    return CohortSpace(b, np.zeros(len(b)), block[:5], block[5:])
-
-
-@intrinsic(lambda values, i: None)
-def _prefetch(typing: Any, values: Any, i: Any) -> Any:
-    """Start to bring values[i] into the second-level cache."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = builder.gep(context.make_array(values)(context, builder, args[0]).data, [args[1]])
-        flags = [context.get_constant(types.int32, each) for each in (0, 2, 1)]
-        kind = ir.FunctionType(ir.VoidType(), [each.type for each in (address, *flags)])
-        builder.call(
-            builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind), [address, *flags]
-        )
-
-    return types.void(values, i), generate
+def cohort_space(persons: Cohort, n_draws: int) -> CohortSpace:
+    """Allocate one chain's workspace, for up to so many draws at once."""
+    b = np.zeros((n_draws, len(persons.order), persons.x.shape[1]))
+    block = on_cache_line(np.zeros((8, _BLOCK)))
+    return CohortSpace(b, np.zeros(b.shape[:2]), block[:5], block[5:])
 
 
 @inner
@@ -128,46 +109,59 @@ def _integrate(
     return variance * explained
 
 
-@kernel
-def log_likelihood(
-    layout: ParameterLayout, persons: Cohort, state: Floats, space: CohortSpace
+@inner
+def _deviance(
+    x: Floats,
+    y: Floats,
+    starts: Ints,
+    variances: Floats,
+    b: Floats,
+    weights: Floats,
+    sums: Floats,
+    rest: Floats,
 ) -> float:
-    """Return the log density of the observed cells, less its constant."""
-    order, starts, (b, weights, sums, rest) = persons.order, persons.starts, space
-    variances = state[len(state) - 1 - layout.n_domains - len(order) :]
-    residual, product, total = variances[1 + layout.n_domains :], sums[4], 0.0
-    for m in range(len(order)):
-        j = order[m]
-        total += persons.counts[j] * math.log(residual[j])
-        weights[m] = 1.0 / residual[j]
-        for k in range(len(layout.position)):
-            b[m, k] = state[layout.position[k, j]]
+    """Return one block's deviance, apart from the logarithms of the ve."""
+    product, deviance = sums[4], 0.0
+    for i in range(len(product)):
+        sums[0, i] = sums[1, i] = 0.0
+        product[i] = 1.0
+    for d in range(len(starts) - 1):
+        for m in range(starts[d], starts[d + 1], 3):
+            some = y[m : min(m + 3, starts[d + 1])]
+            if len(x) > 4:
+                for j in range(len(some)):
+                    _less_later_predictors(x, some[j], b[m + j], rest[j])
+                some = rest[: len(some)]
+            deviance += _add_outcomes(x, some, b[m:], weights[m:], sums[0], sums[1])
+        # After the domains' effects comes r.
+        last = d == len(starts) - 2
+        v, own, outer = (variances[0], 2, 0) if last else (variances[1 + d], 0, 2)
+        deviance -= _integrate(v, sums[own], sums[own + 1], sums[outer], sums[outer + 1], product)
+        # Within the bounds of `slicing`, eight factors cannot overflow.
+        if last or d % 8 == 7:
+            for i in range(len(product)):
+                deviance += log(product[i])
+                product[i] = 1.0
+    return deviance
+
+
+@inner
+def log_likelihoods(
+    layout: ParameterLayout, persons: Cohort, draws: Floats, space: CohortSpace, out: Floats
+) -> None:
+    """Write the log density of the observed cells under each draw, less its constant."""
+    order, (b, weights, sums, rest) = persons.order, space
+    first_residual = draws.shape[1] - len(order)
+    for k in range(len(draws)):
+        out[k] = 0.0
+        for m in range(len(order)):
+            residual = draws[k, first_residual + order[m]]
+            out[k] -= 0.5 * persons.counts[order[m]] * math.log(residual)
+            weights[k, m] = 1.0 / residual
+            for p in range(len(layout.position)):
+                b[k, m, p] = draws[k, layout.position[p, order[m]]]
     for block in range(len(persons.y)):
-        x, deviance, ahead = persons.x[block], 0.0, persons.y[min(block + 1, len(persons.y) - 1)]
-        for i in range(len(product)):
-            sums[0, i] = sums[1, i] = 0.0
-            product[i] = 1.0
-        for d in range(layout.n_domains + 1):
-            for m in range(starts[d], starts[d + 1], 3):
-                y = persons.y[block][m : min(m + 3, starts[d + 1])]
-                for j in range(m, m + len(y)):
-                    for i in range(0, len(product), 8):
-                        _prefetch(ahead[j], i)
-                if len(x) > 4:
-                    for j in range(len(y)):
-                        _less_later_predictors(x, y[j], b[m + j], rest[j])
-                    y = rest[: len(y)]
-                deviance += _add_outcomes(x, y, b[m:], weights[m:], sums[0], sums[1])
-            # After the domains' effects comes r.
-            last = d == layout.n_domains
-            v, own, outer = (variances[0], 2, 0) if last else (variances[1 + d], 0, 2)
-            deviance -= _integrate(
-                v, sums[own], sums[own + 1], sums[outer], sums[outer + 1], product
-            )
-            # Within the bounds of `slicing`, eight factors cannot overflow.
-            if last or d % 8 == 7:
-                for i in range(len(product)):
-                    deviance += log(product[i])
-                    product[i] = 1.0
-        total += deviance
-    return -0.5 * total
+        x, y = persons.x[block], persons.y[block]
+        for k in range(len(draws)):
+            variances = draws[k][first_residual - 1 - layout.n_domains :]
+            out[k] -= 0.5 * _deviance(x, y, persons.starts, variances, b[k], weights[k], sums, rest)

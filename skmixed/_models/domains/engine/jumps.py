@@ -26,7 +26,7 @@ from skmixed._models.domains.engine.cohort import (
     CohortSpace,
     cohort,
     cohort_space,
-    log_likelihood,
+    log_likelihoods,
 )
 from skmixed._models.domains.engine.expansion import (
     Expansion,
@@ -46,6 +46,8 @@ _READ_PER_DRAWN = 120
 # Drawn cells leave a chain correlated, so it needs about this many sweeps to match a transition.
 _SWEEPS_PER_DRAW = 1.5
 _MAX_PASSES, _MAX_JUMPS = 3, 6
+# A cohort of more cells than this outgrows the cache, and is read once for several proposals.
+_CELLS_IN_CACHE, _QUEUE = 500_000, 6
 _PILOT_SWEEPS, _TRIAL_JUMPS = 30, 100
 # A transition has enough jumps that all are refused no more often than this.
 _STILL = 0.06
@@ -71,33 +73,43 @@ class JumpSpace(NamedTuple):
     moved: Floats  # (P,)
     change: Floats  # (J, J)
     x: Floats
-    proposal: Floats
-    excess: Floats  # (1,): that of the chain's state
+    proposals: Floats  # (queue, draw): each is made from the one before, as if that were accepted
+    excesses: Floats  # (queue,)
+    place: Floats  # (2,): the excess of the chain's state, and the proposals that still wait
 
 
-def jump_space(layout: ParameterLayout, persons: Cohort) -> JumpSpace:
+def jump_space(layout: ParameterLayout, persons: Cohort, queue: int) -> JumpSpace:
     """Allocate one chain's workspace."""
     variances = layout.sections()[3]
     return JumpSpace(
-        reading=cohort_space(persons),
+        reading=cohort_space(persons, queue),
         moved=np.zeros(len(layout.position)),
         change=np.zeros((len(layout.domain),) * 2),
         x=np.zeros(len(layout.group) + variances.stop - variances.start),
-        proposal=np.zeros(variances.stop),
-        excess=np.zeros(1),
+        proposals=np.zeros((queue, variances.stop)),
+        excesses=np.zeros(queue),
+        place=np.zeros(2),
     )
 
 
 @kernel
-def _excess(layout: ParameterLayout, plan: Plan, state: Floats, space: JumpSpace) -> float:
-    expansion, x, n = plan.expansion, space.x, len(layout.group)
-    total = log_likelihood(layout, plan.persons, state, space.reading) - plan.level
-    locate(expansion, state, x)
-    for a in range(len(x)):
-        total -= 0.5 * x[a] * (expansion.gradient[a] + slope(expansion, a, x))
-        if a >= n:
-            total -= x[a] * third_slope(expansion, layout.position, a - n, x, space.moved)
-    return total
+def _measure(layout: ParameterLayout, plan: Plan, draws: Floats, space: JumpSpace) -> None:
+    """Write the draws' `excesses`."""
+    expansion, x, n, out = plan.expansion, space.x, len(layout.group), space.excesses
+    log_likelihoods(layout, plan.persons, draws, space.reading, out)
+    for k in range(len(draws)):
+        out[k] -= plan.level
+        locate(expansion, draws[k], x)
+        for a in range(len(x)):
+            out[k] -= 0.5 * x[a] * (expansion.gradient[a] + slope(expansion, a, x))
+            if a >= n:
+                out[k] -= x[a] * third_slope(expansion, layout.position, a - n, x, space.moved)
+
+
+def excess(layout: ParameterLayout, plan: Plan, draw: Floats, space: JumpSpace) -> float:
+    """Return the exact log-likelihood less the expansion, which is 0 at its centre."""
+    _measure(layout, plan, draw[None], space)
+    return float(space.excesses[0])
 
 
 @inner
@@ -132,6 +144,57 @@ def _update_variances(
                 break
 
 
+@inner
+def _propose(
+    layout: ParameterLayout,
+    plan: Plan,
+    priors: DomainPriors,
+    draw: Floats,
+    space: JumpSpace,
+    solver: CoefficientSpace,
+    rng: np.random.Generator,
+) -> None:
+    """Move a draw reversibly under the expansion. Where that has no maximum, it becomes NaN."""
+    n, n_slope = len(layout.group), 2 * layout.n_shrunk
+    first_variance = n + layout.n_shrunk * len(layout.upper)
+    expansion, x, table, backward = plan.expansion, space.x, priors.table, rng.random() < 0.5
+    variances, rows = draw[first_variance + n_slope :], priors.rows[n_slope:]
+    for half in range(2 * plan.n_passes):
+        if math.isnan(draw[0]):
+            return
+        locate(expansion, draw, x)
+        if (half % 2 == 0) == backward:
+            _update_variances(
+                expansion,
+                layout.position,
+                variances,
+                x,
+                space.moved,
+                table,
+                rows,
+                backward,
+                solver.slice_state,
+                rng,
+            )
+            continue
+        begin_system(solver.system, layout.n_free, priors.means, priors.precisions)
+        add_expansion(layout, expansion, x, space.change, solver)
+        if not update_coefficients(
+            layout,
+            draw[:n],
+            draw[n:first_variance],
+            draw[first_variance:],
+            priors.means,
+            priors.precisions,
+            table,
+            priors.rows,
+            backward,
+            solver,
+            rng,
+        ):
+            draw[0] = math.nan
+
+
 @kernel
 def _jump(
     layout: ParameterLayout,
@@ -145,54 +208,26 @@ def _jump(
     rng: np.random.Generator,
 ) -> float:
     """Write `state` to each row of `out` after `thin` transitions; return the mean acceptance."""
-    n, n_slope = len(layout.group), 2 * layout.n_shrunk
-    first_variance = n + layout.n_shrunk * len(layout.upper)
-    expansion, proposal, x = plan.expansion, space.proposal, space.x
-    variances, table, chances = proposal[first_variance + n_slope :], priors.table, 0.0
+    proposals, place, chances = space.proposals, space.place, 0.0
     for row in range(len(out)):
         for _ in range(thin * plan.n_jumps):
-            for i in range(len(state)):
-                proposal[i] = state[i]
-            backward, sound = rng.random() < 0.5, True
-            for half in range(2 * plan.n_passes):
-                locate(expansion, proposal, x)
-                if (half % 2 == 0) == backward:
-                    _update_variances(
-                        expansion,
-                        layout.position,
-                        variances,
-                        x,
-                        space.moved,
-                        table,
-                        priors.rows[n_slope:],
-                        backward,
-                        solver.slice_state,
-                        rng,
-                    )
-                    continue
-                begin_system(solver.system, layout.n_free, priors.means, priors.precisions)
-                add_expansion(layout, expansion, x, space.change, solver)
-                # Far out the expansion may have no maximum, and then the jump is refused.
-                sound &= update_coefficients(
-                    layout,
-                    proposal[:n],
-                    proposal[n:first_variance],
-                    proposal[first_variance:],
-                    priors.means,
-                    priors.precisions,
-                    table,
-                    priors.rows,
-                    backward,
-                    solver,
-                    rng,
-                )
-            excess = _excess(layout, plan, proposal, space) if sound else math.nan
-            chance = math.exp(min(excess - space.excess[0], 0.0)) if math.isfinite(excess) else 0.0
+            if place[1] == 0:
+                for k in range(len(proposals)):
+                    for i in range(len(state)):
+                        proposals[k, i] = proposals[k - 1, i] if k else state[i]
+                    _propose(layout, plan, priors, proposals[k], space, solver, rng)
+                _measure(layout, plan, proposals, space)
+                place[1] = len(proposals)
+            k = len(proposals) - int(place[1])
+            gain = space.excesses[k] - place[0]
+            chance = math.exp(min(gain, 0.0)) if math.isfinite(gain) else 0.0
             chances += chance
             if rng.random() < chance:
-                space.excess[0] = excess
+                place[0], place[1] = space.excesses[k], place[1] - 1
                 for i in range(len(state)):
-                    state[i] = proposal[i]
+                    state[i] = proposals[k, i]
+            else:
+                place[1] = 0
         for i in range(len(state)):
             out[row, i] = state[i]
     return chances / (len(out) * thin * plan.n_jumps)
@@ -212,12 +247,18 @@ class JumpingChain(DomainChain):
         tails: Tails | None = None,
     ) -> None:
         super().__init__(layout, data, priors, state, rng, tails)
-        self.plan, self.own = plan, jump_space(layout, plan.persons)
+        # Heavy tails change the priors after each transition, which would outdate a queue.
+        queue = _QUEUE if plan.persons.y.size > _CELLS_IN_CACHE and tails is None else 1
+        self.plan, self.own = plan, jump_space(layout, plan.persons, queue)
         self.is_settled, self.due = False, 0
+
+    def prepare(self) -> float:
+        """Get ready to jump from a state that was reached some other way; return its excess."""
+        self.own.place[:] = excess(self.layout, self.plan, self.state, self.own), 0
+        return float(self.own.place[0])
 
     def jump(self, out: Floats, thin: int) -> float:
         """Fill `out` by jumps alone, and return their mean chance of acceptance."""
-        self.own.excess[0] = _excess(self.layout, self.plan, self.state, self.own)
         fixed = self.layout, self.plan, self.priors, self.state, self.own, self.space.coefficients
         chance = _jump(*fixed, out, thin, self.rng)
         self.priors.table.check()
@@ -232,11 +273,15 @@ class JumpingChain(DomainChain):
                 out, self.due = out[count:], self.due - count
                 continue
             super()._move(out[:1], thin)
-            self.is_settled = (
-                self.is_settled
-                or abs(_excess(self.layout, self.plan, self.state, self.own)) < _SETTLED
-            )
+            self.is_settled |= abs(self.prepare()) < _SETTLED
             out, self.due = out[1:], (_SWEEP_EVERY - 1) * self.is_settled
+
+
+def plan_at(layout: ParameterLayout, predictors: Floats, y: Floats, centre: Floats) -> Plan:
+    """Return the plan of single jumps under an expansion about this draw."""
+    persons = cohort(layout.domain, predictors, y)
+    plan = Plan(persons, expand(layout, predictors, y, centre), 0.0, 1, 1)
+    return plan._replace(level=excess(layout, plan, centre, jump_space(layout, persons, 1)))
 
 
 def plan_jumps(pilot: DomainChain, predictors: Floats, y: Floats) -> Plan | None:
@@ -251,10 +296,10 @@ def plan_jumps(pilot: DomainChain, predictors: Floats, y: Floats) -> Plan | None
     trace = np.empty((_PILOT_SWEEPS, len(pilot.state)))
     for row in range(len(trace)):
         pilot.advance(trace[row : row + 1], -1, 1)
-    centre, persons = trace[len(trace) // 2 :].mean(axis=0), cohort(layout.domain, predictors, y)
-    level = log_likelihood(layout, persons, centre, cohort_space(persons))
-    plan = Plan(persons, expand(layout, predictors, y, centre), level, n_passes, 1)
+    centre = trace[len(trace) // 2 :].mean(axis=0)
+    plan = plan_at(layout, predictors, y, centre)._replace(n_passes=n_passes)
     trial = JumpingChain(layout, data, pilot.priors, plan, pilot.state, pilot.rng)
+    trial.prepare()
     refused = 1 - trial.jump(np.empty((1, len(centre))), _TRIAL_JUMPS)
     enough = [count for count in range(1, most + 1) if refused**count <= _STILL]
     return plan._replace(n_jumps=enough[0]) if enough else None

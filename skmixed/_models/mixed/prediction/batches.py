@@ -48,7 +48,8 @@ def is_large(fit: MixedFit, rows: EncodedRows) -> bool:
 
 def batch_means(fit: MixedFit, rows: EncodedRows, link: int, event: bool = True) -> Floats:
     """Return each row's mean across draws, or its complement if not `event`."""
-    fit, rows = at_own_levels(fit, rows)
+    if rows.take(slice(1)).uses(FITTED).any():
+        fit, rows = at_own_levels(fit, rows)
     fitted, out = _terms(rows, FITTED), np.full(len(rows), np.nan)
     if len(fitted) == 1 and not _terms(rows, AVERAGED):
         out = _by_level(fit, rows, *fitted[0], link, event)

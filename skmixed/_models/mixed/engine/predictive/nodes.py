@@ -38,7 +38,7 @@ def level_shapes(coef: Floats, effects: Floats, typical: Floats) -> LevelShapes:
     lead /= np.sqrt(np.vecdot(lead, lead))[:, None] + 1e-300
     own = np.linalg.qr(rest.mT, mode="r").mT if k > 1 else np.sqrt(np.vecdot(rest, rest))[..., None]
     along = np.vecdot(rest, lead[:, None])[..., None]
-    loadings = np.dstack([shared[:, 1:].reshape(n_levels, k, -1), own, along])
+    loadings = np.dstack([shared.reshape(n_levels, k, -1)[..., 1:], own, along])
 
     ends = np.unique(np.r_[0, np.rint(special.ndtr(_EDGES) * n_draws), n_draws]).astype(int)
     weights = np.diff(ends) / n_draws
