@@ -4,7 +4,7 @@ python -m benchmarks.domains simulations   the two published simulations
 python -m benchmarks.domains calibration   simulation-based calibration of the sampler
 python -m benchmarks.domains coverage      the slopes' intervals, by prior and spread of slopes
 python -m benchmarks.domains speed         effective draws per CPU second, beside JAGS
-python -m benchmarks.domains growth        time against the number of persons
+python -m benchmarks.domains growth        time against the number of persons, and with gaps
 python -m benchmarks.domains memory        peak memory of a large fit
 
 Each exits with status 1 if it misses its target.
@@ -29,6 +29,7 @@ from skmixed._engine.sampling.chains import Settings, sample
 from skmixed._engine.sampling.mixing import mixing
 from skmixed._models.domains.checks import separate_regressions
 from skmixed._models.domains.engine.chain import DomainChain, DomainPriors, starting_point
+from skmixed._models.domains.engine.jumps import JumpingChain, plan_at
 from skmixed._models.domains.engine.layout import make_layout
 from skmixed._models.domains.engine.patterns import summarise
 from skmixed._models.domains.priors import default_prior
@@ -127,11 +128,13 @@ def person_noise(rng, n, domain, variances):
     return parts[:, :1] + parts[:, 1 + domain] + parts[:, 1 + n_domains :]
 
 
-def draw_unscaled(layout, data, priors, seed, n_draws, n_warmup=None):
+def draw_unscaled(layout, data, priors, seed, n_draws, n_warmup=None, plan=None):
     """Run the estimator's sampler without restandardising, which would change the truth."""
     settings = Settings(n_draws, n_warmup, 2, 1, np.random.SeedSequence(seed), False)
     chains = [
         DomainChain(layout, data, priors, starting_point(layout, rng), rng)
+        if plan is None
+        else JumpingChain(layout, data, priors, plan, starting_point(layout, rng), rng)
         for rng in settings.generators()
     ]
     draws = sample(chains, layout.sections()[-1].stop, settings).draws
@@ -183,9 +186,13 @@ def simulations(n_replicates=400):
     return pd.DataFrame(rows, columns=columns)
 
 
-def _calibration_ranks(seed, split_on):
+def _calibration_ranks(seed, split_on, jumps):
     """Draw parameters from the prior and data from them; rank each among 99 posterior draws."""
-    rng, n, domain = np.random.default_rng(seed), 40, np.array([0, 0, 0, 1, 1, 2])
+    rng, n, domain = (
+        np.random.default_rng(seed),
+        1000 if jumps else 40,
+        np.array([0, 0, 0, 1, 1, 2]),
+    )
     layout = make_layout(domain, [np.arange(6), None, None, domain], True)
     coefficients, uppers, slope_variances, variances = layout.sections()
     chosen, present = [HuangWand(4, 0.3), InverseGamma(2, 0.5)], layout.has_variance()
@@ -208,7 +215,11 @@ def _calibration_ranks(seed, split_on):
     priors = DomainPriors(
         np.zeros(uppers.stop), np.ones(uppers.stop), table, np.where(present, which, -1)
     )
-    draws = draw_unscaled(layout, summarise(x, y, np.full(6, split_on)), priors, seed, 250)
+    data, plan = summarise(x, y, np.full(6, split_on)), None
+    if jumps:
+        centre = draw_unscaled(layout, data, priors, [*seed, 1], 15, n_warmup=15).mean(axis=0)
+        plan = plan_at(layout, x, y, centre)._replace(n_jumps=3)
+    draws = draw_unscaled(layout, data, priors, seed, 250, plan=plan)
     kept = np.append(np.ones(uppers.stop, bool), present)
     return (draws[:495:5] < truth).sum(axis=0)[kept]
 
@@ -216,9 +227,9 @@ def _calibration_ranks(seed, split_on):
 def calibration(n_replicates=500):
     """Test each parameter's ranks for uniformity, at a family-wise level of 1%."""
     rows = []
-    for name, split_on in [("left out by pattern", True), ("drawn", False)]:
-        seeds = ([int(split_on), i] for i in range(n_replicates))
-        ranks = np.array([_calibration_ranks(seed, split_on) for seed in seeds])
+    for name, key in [("left out by pattern", 1), ("drawn", 0), ("left out by jumps", 2)]:
+        seeds = ([key, i] for i in range(n_replicates))
+        ranks = np.array([_calibration_ranks(seed, key == 1, key == 2) for seed in seeds])
         counts = np.array([np.bincount(column // 10, minlength=10) for column in ranks.T])
         p = min(stats.chisquare(counts, axis=1).pvalue.min() * len(counts), 1.0)
         covered = np.mean((ranks >= 5) & (ranks < 95))
@@ -317,19 +328,24 @@ def large_fit(n, missing=0.1):
 
 
 def growth(sizes=(1_000, 10_000, 100_000)):
-    """Time fits of growing size. Target: ten times the persons costs at most 13 times the time."""
-    large_fit(200)
-    rows = []
+    """Time fits of growing size.
+
+    Targets: ten times the persons cost at most 13 times the time, and gaps at most 3 times.
+    """
+    large_fit(1_000)
+    rows, complete = [], {}
     for missing in (0.0, 0.1):
         before = None
         for n in sizes:
             seconds, model = large_fit(n, missing)
             ratio = seconds / before[1] if before else np.nan
-            met = before is None or ratio <= 1.3 * n / before[0]
-            rows.append((n, missing, seconds, ratio, model.thin_, model._convergence.ess_bulk, met))
+            gaps = seconds / complete.setdefault(n, seconds)
+            met = gaps <= 3 and (before is None or ratio <= 1.3 * n / before[0])
+            ess = model._convergence.ess_bulk
+            rows.append((n, missing, seconds, ratio, gaps, model.thin_, ess, met))
             before = n, seconds
-    columns = ["persons", "missing", "CPU seconds", "ratio", "thin", "least bulk ESS", "met"]
-    return pd.DataFrame(rows, columns=columns)
+    columns = ["persons", "missing", "CPU seconds", "times the last size", "times complete"]
+    return pd.DataFrame(rows, columns=[*columns, "thin", "least bulk ESS", "met"])
 
 
 def _peak_megabytes(n):

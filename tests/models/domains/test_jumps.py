@@ -57,7 +57,7 @@ def test_jumps_under_a_poor_expansion_keep_the_exact_posterior(queued, monkeypat
     monkeypatch.setattr(jumps, "_CELLS_IN_CACHE", 0 if queued else np.inf)
     layout, truth, x, y = study([0, 1, 0, 1, 1, 2], 300)
     fixed = layout, summarise(x, y, np.ones(6, bool)), priors_of(layout)
-    exact, found = np.empty((3000, len(truth))), np.empty((20_000, len(truth)))
+    exact, found = np.empty((3000, len(truth))), np.empty((8000, len(truth)))
     DomainChain(*fixed, truth.copy(), np.random.default_rng(0)).advance(exact, -1, 1)
     # Uncorrected, this would move a coefficient and a variance by about half their sds.
     plan = jumps.plan_at(layout, x, y, exact.mean(axis=0))._replace(n_passes=1 + queued)

@@ -82,7 +82,9 @@ def test_crossed_and_unseen_levels_and_far_rows_agree_with_small_batches(data, r
     assert_allclose(found / sds, fitted.predict(new) / sds, atol=0.02)
 
 
-def test_a_predictor_far_from_zero_changes_nothing(data):
+def test_a_predictor_far_from_zero_changes_nothing(data, monkeypatch):
+    # Which draws make up a summary depends on the origin.
+    monkeypatch.setattr(batches, "_by_moments", lambda *_: np.nan)
     near = model("count ~ x + (x | g)", data, [0, 0.3], [PSI], family="poisson", n_draws=2000)
     moved, shift, fit = data.assign(x=data.x + 1e6), np.array([[1, -1e6], [0, 1]]), near._fit
     far = model("count ~ x + (x | g)", moved, [0, 0.3], [PSI], family="poisson")
@@ -116,7 +118,10 @@ def test_ordered_classes_agree_with_small_batches(data, effects, monkeypatch):
     fitted = model("grade ~ x + (1 | g)", data, [0.5, -1, 1, 30], [1.0], n_draws=2000, **options)
     found = fitted.predict_proba(data, effects)
     monkeypatch.setattr(batches, "_MANY_ROWS", 100)
-    assert_allclose(found, fitted.predict_proba(data, effects), rtol=0.03)
+    expected = fitted.predict_proba(data, effects)
+    assert_allclose(found, expected, atol=0.004)
+    # The last class has about 1e-13, with a posterior sd of half that.
+    assert_allclose(found[:, -1], expected[:, -1], rtol=0.05)
 
 
 @pytest.mark.parametrize("n_groups", [4, 10, 60])

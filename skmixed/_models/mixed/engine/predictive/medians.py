@@ -10,7 +10,7 @@ from scipy import special
 
 from skmixed._engine.arrays import Floats
 
-_ROUNDS = 3
+_ROUNDS = 6
 # Up to this excess, the error was at most 0.02 posterior sds under skewed and heavy-tailed laws.
 _MOST_EXCESS = 0.08
 
