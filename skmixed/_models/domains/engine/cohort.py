@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skmixed._engine.arrays import Floats, Ints, ints, on_cache_line
+from skmixed._engine.arrays import Floats, Ints, floats, ints, on_cache_line
 from skmixed._engine.elementary import log
 from skmixed._engine.jit import inner
 from skmixed._models.domains.engine.layout import ParameterLayout
@@ -25,6 +25,7 @@ class Cohort(NamedTuple):
     order: Ints  # the outcomes, domain by domain
     starts: Ints  # (D + 2,): where each domain begins among them, and then no more outcomes for r
     counts: Floats  # (J,): each outcome's observed cells
+    products: Floats  # (J, P + 1, P + 1): those cells' cross-products of (F, y)
 
 
 def cohort(domain: Ints, predictors: Floats, y: Floats) -> Cohort:
@@ -36,7 +37,12 @@ def cohort(domain: Ints, predictors: Floats, y: Floats) -> Cohort:
     )
     x, blocks = (on_cache_line(each.reshape(-1, _BLOCK, each.shape[1]).mT) for each in padded)
     starts = np.searchsorted(domain[order], np.arange(domain.max() + 3))
-    return Cohort(x, blocks, ints(order), ints(starts), (~np.isnan(y)).sum(axis=0, dtype=float))
+    seen, products = ~np.isnan(y), []
+    for j in order:
+        own = np.column_stack([predictors, y[:, j]]).compress(seen[:, j], axis=0)
+        products.append(own.T @ own)
+    counts = floats(seen.sum(axis=0)[order])
+    return Cohort(x, blocks, ints(order), ints(starts), counts, floats(products))
 
 
 class CohortSpace(NamedTuple):
@@ -68,8 +74,8 @@ def _less_later_predictors(x: Floats, y: Floats, b: Floats, out: Floats) -> None
 
 
 @inner
-def _add_outcomes(x: Floats, y: Floats, b: Floats, weights: Floats, s: Floats, t: Floats) -> float:
-    """Add up to three outcomes to their domain's s and t; return their weighted squared residuals.
+def _add_outcomes(x: Floats, y: Floats, b: Floats, weights: Floats, s: Floats, t: Floats) -> None:
+    """Add up to three outcomes to their domain's s and t.
 
     Three at once share their loads and stores. Any that is lacking is the last again, unweighted.
     """
@@ -78,18 +84,18 @@ def _add_outcomes(x: Floats, y: Floats, b: Floats, weights: Floats, s: Floats, t
     a0, a1, a2, a3, wa = b[0, 0], b[0, 1], b[0, 2], b[0, 3], weights[0]
     b0, b1, b2, b3, wb = b[j, 0], b[j, 1], b[j, 2], b[j, 3], weights[j] * (m > 0)
     c0, c1, c2, c3, wc = b[m, 0], b[m, 1], b[m, 2], b[m, 3], weights[m] * (m > 1)
-    squares = 0.0
     for i in range(len(s)):
         ea = ya[i] - a0 * x0[i] - a1 * x1[i] - a2 * x2[i] - a3 * x3[i]
         eb = yb[i] - b0 * x0[i] - b1 * x1[i] - b2 * x2[i] - b3 * x3[i]
         ec = yc[i] - c0 * x0[i] - c1 * x1[i] - c2 * x2[i] - c3 * x3[i]
-        ua, ea = (0.0, 0.0) if math.isnan(ea) else (wa, ea)
-        ub, eb = (0.0, 0.0) if math.isnan(eb) else (wb, eb)
-        uc, ec = (0.0, 0.0) if math.isnan(ec) else (wc, ec)
-        s[i] += ua + ub + uc
-        t[i] += ua * ea + ub * eb + uc * ec
-        squares += ua * ea * ea + ub * eb * eb + uc * ec * ec
-    return squares
+        total, weighted = s[i], t[i]
+        if not math.isnan(ea):
+            total, weighted = total + wa, weighted + wa * ea
+        if not math.isnan(eb):
+            total, weighted = total + wb, weighted + wb * eb
+        if not math.isnan(ec):
+            total, weighted = total + wc, weighted + wc * ec
+        s[i], t[i] = total, weighted
 
 
 @inner
@@ -120,7 +126,7 @@ def _deviance(
     sums: Floats,
     rest: Floats,
 ) -> float:
-    """Return one block's deviance, apart from the logarithms of the ve."""
+    """Return what r and u add to one block's deviance."""
     product, deviance = sums[4], 0.0
     for i in range(len(product)):
         sums[0, i] = sums[1, i] = 0.0
@@ -132,7 +138,7 @@ def _deviance(
                 for j in range(len(some)):
                     _less_later_predictors(x, some[j], b[m + j], rest[j])
                 some = rest[: len(some)]
-            deviance += _add_outcomes(x, some, b[m:], weights[m:], sums[0], sums[1])
+            _add_outcomes(x, some, b[m:], weights[m:], sums[0], sums[1])
         # After the domains' effects comes r.
         last = d == len(starts) - 2
         v, own, outer = (variances[0], 2, 0) if last else (variances[1 + d], 0, 2)
@@ -155,11 +161,15 @@ def log_likelihoods(
     for k in range(len(draws)):
         out[k] = 0.0
         for m in range(len(order)):
-            residual = draws[k, first_residual + order[m]]
-            out[k] -= 0.5 * persons.counts[order[m]] * math.log(residual)
-            weights[k, m] = 1.0 / residual
+            residual, products = draws[k, first_residual + order[m]], persons.products[m]
+            squares = products[-1, -1]
             for p in range(len(layout.position)):
-                b[k, m, p] = draws[k, layout.position[p, order[m]]]
+                b[k, m, p] = own = draws[k, layout.position[p, order[m]]]
+                squares += own * (own * products[p, p] - 2.0 * products[p, -1])
+                for q in range(p):
+                    squares += 2.0 * own * products[p, q] * b[k, m, q]
+            weights[k, m] = 1.0 / residual
+            out[k] -= 0.5 * (persons.counts[m] * math.log(residual) + squares / residual)
     for block in range(len(persons.y)):
         x, y = persons.x[block], persons.y[block]
         for k in range(len(draws)):

@@ -53,7 +53,7 @@ _PILOT_SWEEPS, _TRIAL_JUMPS = 30, 100
 _STILL = 0.06
 # A chain begins to jump once its excess is this small. Far out, jumps could all be refused, so
 # one draw in so many still comes from the ordinary sweep.
-_SETTLED, _SWEEP_EVERY = 3.0, 100
+_SETTLED, _SWEEP_EVERY = 3.0, 200
 
 
 class Plan(NamedTuple):

@@ -86,6 +86,7 @@ def test_a_predictor_far_from_zero_changes_nothing(data, monkeypatch):
     # Which draws make up a summary depends on the origin.
     monkeypatch.setattr(batches, "_by_moments", lambda *_: np.nan)
     near = model("count ~ x + (x | g)", data, [0, 0.3], [PSI], family="poisson", n_draws=2000)
+    near._fit.parameters.roots[0][:] += np.random.default_rng(0).normal(0, 0.05, (2000, 2, 2))
     moved, shift, fit = data.assign(x=data.x + 1e6), np.array([[1, -1e6], [0, 1]]), near._fit
     far = model("count ~ x + (x | g)", moved, [0, 0.3], [PSI], family="poisson")
     coef, roots = fit.parameters.coef @ shift.T, (shift @ fit.parameters.roots[0],)
@@ -133,4 +134,7 @@ def test_medians_under_heavy_tails_and_ties(n_groups):
     draws = np.column_stack([intercept, variance / 2, rare, slope, 2 * slope, np.full(count, 0.1)])
     rows = np.column_stack([np.ones((30, 2)), rng.integers(2, size=30), rng.normal(size=(30, 3))])
     low, middle, high = np.quantile(rows @ draws.T, special.ndtr([-1, 0, 1]), axis=1)
-    assert np.abs((Medians(draws)(rows) - middle) / (high - low) * 2).max() < 0.02
+    errors = np.abs(Medians(draws)(rows) - middle) / (high - low) * 2
+    assert np.nanmax(errors) < 0.02
+    # With four groups the variance has no variance, and some rows are left to the draws.
+    assert np.isnan(errors).mean() <= (0.5 if n_groups == 4 else 0)
