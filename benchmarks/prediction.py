@@ -115,7 +115,7 @@ def accuracy():
         model = BayesianMixedRegressor(formula, family=family, random_state=0).fit(data)
         for effects in ("conditional", "marginal"):
             rows, _ = model._rows(data, effects=effects)
-            link, parts = rows.links[0], mixtures(model._fit, rows, None, None)
+            link, parts = rows.families[0].link_code, mixtures(model._fit, rows, None, None)
             draws = np.vstack([normal_average(link, m.mean, m.variance)[:, :, 0] for m in parts])
             pool = np.median if link == LOG and effects == "marginal" else np.mean
             figures = []

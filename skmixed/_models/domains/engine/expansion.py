@@ -56,8 +56,9 @@ def expand(layout: ParameterLayout, predictors: Floats, y: Floats, state: Floats
         pairs = (x[:, :, None] * x[:, None]).reshape(len(x), -1)
         bb += pairs.T @ inverse.reshape(-1, len(x)).T
         vb += half @ (scores[:, :, None] * x)
-        observed += np.einsum("kli,ki,li->kl", whole, scores, scores)
-        expected += np.vecdot(whole, whole)
+        expected += np.einsum("kli,kli->kl", whole, whole)
+        whole *= scores
+        observed += np.matmul(whole, scores[:, :, None])[:, :, 0]
     shares = sparse.eye_array(len(coefficients), format="csr")[layout.position.ravel()].T
     bb = bb.reshape(n_predictors, n_predictors, n_outcomes, n_outcomes).swapaxes(1, 2)
     cross = shares @ vb.T.reshape(b.size, size)

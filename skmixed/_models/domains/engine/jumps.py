@@ -45,7 +45,7 @@ from skmixed._models.domains.engine.tails import Tails
 _READ_PER_DRAWN = 120
 # Drawn cells leave a chain correlated, so it needs about this many sweeps to match a transition.
 _SWEEPS_PER_DRAW = 1.5
-_MAX_PASSES, _MAX_JUMPS = 3, 6
+_MAX_PASSES, _MAX_JUMPS = 2, 6
 # A cohort of more cells than this outgrows the cache, and is read once for several proposals.
 _CELLS_IN_CACHE, _QUEUE = 500_000, 6
 _PILOT_SWEEPS, _TRIAL_JUMPS = 30, 100

@@ -1,6 +1,7 @@
 """Large batches of a sampler's predictions, against the same average over every draw."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -28,7 +29,9 @@ def by_draw(fitted, data, effects):
     for f, factor in enumerate(problem.factors):
         known = (factor.codes < factor.n_levels) & (effects == "conditional")
         if known.any():
-            eta = eta + known * (fit.effect_draws[f][:, known * factor.codes] * factor.Z).sum(axis=2)
+            eta = eta + known * (fit.effect_draws[f][:, known * factor.codes] * factor.Z).sum(
+                axis=2
+            )
         own = ((factor.Z @ fit.parameters.roots[f][at]) ** 2).sum(axis=2)
         variance = variance + own * ~known * (effects != "zero")
     u, log_weight = lattice(1, 41)
@@ -45,13 +48,19 @@ def assert_close(found, draws, pool=np.mean, most=0.05):
 @pytest.mark.parametrize("effects", ["conditional", "marginal", "zero"])
 @pytest.mark.parametrize(
     ("response", "family", "link"),
-    [("event", "bernoulli", "logit"), ("event", "bernoulli", "probit"), ("count", "poisson", "log")],
+    [
+        ("event", "bernoulli", "logit"),
+        ("event", "bernoulli", "probit"),
+        ("count", "poisson", "log"),
+    ],
 )
 def test_means_need_no_draws_for_most_rows(data, response, family, link, effects, monkeypatch):
     formula, psi = f"{response} ~ x + offset(w / 4) + (x | g)", 0.5 * np.array(PSI)
     fitted = model(formula, data, [-1, 0.5], [psi], family=family, link=link, n_draws=2000)
     left, mixtures = [], means.mixtures
-    monkeypatch.setattr(means, "mixtures", lambda *a, **k: left.append(len(a[1])) or mixtures(*a, **k))
+    monkeypatch.setattr(
+        means, "mixtures", lambda *a, **k: left.append(len(a[1])) or mixtures(*a, **k)
+    )
     pool = np.median if link == "log" and effects == "marginal" else np.mean
     assert_close(fitted.predict(data, effects), by_draw(fitted, data, effects), pool)
     assert sum(left[:1]) < len(data) / 4
@@ -72,9 +81,13 @@ def test_wide_and_skewed_effects_keep_their_shape(data, response, family, terms)
 
 
 @pytest.mark.parametrize(("response", "family"), [("event", "bernoulli"), ("count", "poisson")])
-def test_crossed_and_unseen_levels_and_far_rows_agree_with_small_batches(data, response, family, monkeypatch):
+def test_crossed_and_unseen_levels_and_far_rows_agree_with_small_batches(
+    data, response, family, monkeypatch
+):
     formula = f"{response} ~ x + (x | g) + (1 | item)"
-    fitted = model(formula, data, [-1, 0.5], [0.2 * np.array(PSI), 0.3], family=family, n_draws=2000)
+    fitted = model(
+        formula, data, [-1, 0.5], [0.2 * np.array(PSI), 0.3], family=family, n_draws=2000
+    )
     new = data.assign(g=data.g.where(data.g < 4, 9), x=data.x.where(data.index % 11 > 0, 6.0))
     new.loc[5, "x"] = np.nan
     found, sds = fitted.predict(new), by_draw(fitted, new, "conditional").std(axis=0)
@@ -98,7 +111,11 @@ def test_a_predictor_far_from_zero_changes_nothing(data, monkeypatch):
     )
     for effects in ("conditional", "marginal"):
         rows = [each._rows(x, effects=effects)[0] for each, x in ((near, data), (far, moved))]
-        rule = batches.batch_medians if effects == "marginal" else lambda *a: batches.batch_means(*a, LOG)
+        rule = (
+            batches.batch_medians
+            if effects == "marginal"
+            else partial(batches.batch_means, link=LOG)
+        )
         found, expected = rule(far._fit, rows[1]), rule(fit, rows[0])
         sure = ~np.isnan(found + expected)
         assert sure.mean() > 0.8
