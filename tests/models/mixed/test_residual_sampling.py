@@ -303,6 +303,7 @@ ROWS = {"residual_correlation": True, "prior": priors.HalfNormal(0.01)}
                 ["y ~ x + (1 | id)"],
                 residual=["ar1h(visit | arm / id)", None],
                 prior=priors.InverseWishart(9, 8),
+                n_draws=700,
             ),
         ),
         ("joint", beside_counts(["y ~ x + (1 | id)", "u ~ (1 | id)"], **ROWS)),

@@ -34,6 +34,7 @@ def test_posterior_means_equal_a_grid_s(family, link):
             prior=InverseGamma(6, 5 * spread**2),
             coef_prior=Normal(centre, spread),
             dispersion_prior=InverseGamma(6, 5 * typical_phi) if dispersion else None,
+            n_draws=2_000,
             random_state=0,
             **sizes,
         )
