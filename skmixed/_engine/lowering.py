@@ -63,7 +63,12 @@ class Lower(lowering.Lower):
         return entry
 
     def _keep_rolled(self, jump: Any) -> None:
-        """Spare a loop of unknown length the copies of its body, which are much of the code."""
+        """Spare a loop of unknown length the copies of its body, which are much of the code.
+
+        They do speed up long passes over the rows, which are kernels of their own.
+        """
+        if self.library.is_called_by_python:
+            return
         option = self.module.add_metadata(["llvm.loop.unroll.runtime.disable"])
         loop = llvm.MDValue(self.module, [], name=str(len(self.module.metadata)))
         loop.operands = (loop, option)
