@@ -20,6 +20,8 @@ from skmixed._models.mixed.engine.sampling.stage import Cursor, Stage, fewest_wa
 
 # More would help the means further, but at the cost of the tails.
 _LEAN = 0.6
+_NO_POINTS = np.empty((0, 0)), np.empty(0)
+_NO_MOVES = Record(_NO_POINTS[0], np.empty(0, np.int64), *_NO_POINTS), 0, False, False, 0.0
 
 
 class LinearStage(Stage):
@@ -90,9 +92,8 @@ class LinearStage(Stage):
         # Few points a call when they are dear, so that Ctrl-C is heard.
         step = max(int(1e8 / self.cost), 1)
         for at in (slice(first, first + step) for first in range(0, len(xs), step)):
-            linear_kernel.log_posteriors(
-                cursor.model, self.space, cursor.walker, floats(xs[at]), out[at]
-            )
+            points = floats(xs[at]), out[at]
+            self._advance(cursor.model, self.space, cursor.walker, *points, *_NO_MOVES, cursor.rng)
         self.space.priors.check()
         return out
 
@@ -144,7 +145,8 @@ class LinearStage(Stage):
         moves = thin if alone else thin * (2 + self.dimension**2 // 2)
         # Warm-up judges the plain moves, and needs only two a draw where they nearly all succeed.
         options = moves, tuning, not alone, _LEAN * (alone and not tuning and thin == 2)
-        self._advance(cursor.model, self.space, cursor.walker, record, *options, cursor.rng)
+        chain = cursor.model, self.space, cursor.walker
+        self._advance(*chain, *_NO_POINTS, record, *options, cursor.rng)
         self.space.priors.check()
 
     def effects(self, cursor: Cursor) -> Floats:

@@ -65,17 +65,12 @@ def _log_posterior(model: Linear, space: Space, walker: Walker, x: Floats) -> fl
 
 
 @kernel
-def log_posteriors(model: Linear, space: Space, walker: Walker, xs: Floats, out: Floats) -> None:
-    """Evaluate each row of `xs`."""
-    for row in range(len(xs)):
-        out[row] = _log_posterior(model, space, walker, xs[row])
-
-
-@kernel
 def advance(
     model: Linear,
     space: Space,
     walker: Walker,
+    xs: Floats,
+    heights: Floats,
     record: Record,
     thin: int,
     tuning: bool,
@@ -83,7 +78,9 @@ def advance(
     lean: float,
     rng: np.random.Generator,
 ) -> None:
-    """Fill the record, with `thin` moves a row.
+    """Evaluate each row of `xs`, then fill the record, with `thin` moves a row.
+
+    A call does one or the other. Two kernels would each compile the log posterior.
 
     Unless they are stored, or `always_draw` is set, the effects get no noise of their own: their
     conditional mean adds to the totals just as well. A discarded row leaves the leaf's out.
@@ -91,6 +88,8 @@ def advance(
     Fresh moves keep the share `lean` of w, and every other one changes its sign. So after two,
     x leans away from the last row's, as the coefficients' noise does. Their errors partly cancel.
     """
+    for row in range(len(xs)):
+        heights[row] = _log_posterior(model, space, walker, xs[row])
     state, effects = walker.state, model.effects
     for row in range(len(record.out)):
         recoil = 0.0 if state.stale else lean * lean
