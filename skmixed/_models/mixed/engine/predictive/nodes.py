@@ -148,30 +148,38 @@ def moment_nodes(
     fourth. `values`, `index` and `draws` (2, draws) are workspace.
     """
     e, s, share = draws[0], draws[1], 1.0 / draws.shape[1]
+    is_averaged = variance.values.shape[1] > 0
+    sd = s2 = s4 = low = high = below = above = 0.0
     for i in range(len(predictor.values)):
-        mean, e2, e3, e4 = _combine(predictor, i, values, index, e), 1e-60, 0.0, 0.0
+        # Rows with the same random terms, as under intercepts, have the same s.
+        is_new = is_averaged and i == 0
+        for a in range(variance.values.shape[1]):
+            is_new |= variance.values[i, a] != variance.values[i - 1, a]
+        if is_new:
+            typical, sd = _combine(variance, i, values, index, s), 0.0
+            for t in range(len(s)):
+                # Seven digits are plenty, and quicker.
+                s[t] = np.sqrt(np.float32(abs(typical + s[t])))
+                sd += s[t]
+            sd, s2, s3, s4 = share * sd, 1e-60, 0.0, 0.0
+            for t in range(len(s)):
+                s[t] = change = s[t] - sd
+                square = change * change
+                s2, s3, s4 = s2 + square, s3 + square * change, s4 + square * square
+            low, high, below, above = _three_points(share * s2, share * s3, share * s4)
+        mean, e2 = _combine(predictor, i, values, index, e), 1e-60
+        e3 = e4 = by_sd = square_by_sd = 0.0
         for t in range(len(e)):
             square = e[t] * e[t]
             e2, e3, e4 = e2 + square, e3 + square * e[t], e4 + square * square
+            by_sd, square_by_sd = by_sd + s[t] * e[t], square_by_sd + s[t] * square
         e2, e3, e4 = share * e2, share * e3, share * e4
-        moments[0, i], moments[1, i], moments[2, i] = e2, e3, e4
-        sd = s4 = by_sd = square_by_sd = 0.0
-        if variance.values.shape[1]:
-            typical = _combine(variance, i, values, index, s)
-            for t in range(len(s)):
-                s[t] = math.sqrt(abs(typical + s[t]))
-                sd += s[t]
-            sd, s2, s3 = share * sd, 1e-60, 0.0
-            for t in range(len(s)):
-                change = s[t] - sd
-                square, product = change * change, change * e[t]
-                s2, s3, s4 = s2 + square, s3 + square * change, s4 + square * square
-                by_sd, square_by_sd = by_sd + product, square_by_sd + product * e[t]
-            low, high, below, above = _three_points(share * s2, share * s3, share * s4)
+        if is_averaged:
             by_sd, square_by_sd = by_sd / s2, square_by_sd / s2
         else:
             low, high, below, above = _three_points(e2, e3, e4)
             by_sd = 1.0
+        moments[0, i], moments[1, i], moments[2, i] = e2, e3, e4
         moments[3, i], moments[4, i] = sd, share * s4
         for k, node in enumerate((low, high, 0.0)):
             nodes[0, i, k] = mean + by_sd * node
