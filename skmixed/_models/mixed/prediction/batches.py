@@ -166,5 +166,7 @@ def _by_moments(draws: Draws, rows: EncodedRows, link: int, event: bool, widest:
 
 
 def _centred(table: Floats) -> tuple[Floats, Floats]:
+    # The kernel pads a row's terms with the first of the table, so there must be one.
+    table = table if len(table) else np.zeros((1, table.shape[1]))
     means = table.mean(axis=1)
     return on_cache_line(table - means[:, None]), means

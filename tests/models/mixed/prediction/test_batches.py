@@ -122,6 +122,14 @@ def test_a_predictor_far_from_zero_changes_nothing(data, monkeypatch):
         assert_allclose(found[sure], expected[sure], rtol=1e-4)
 
 
+def test_a_model_without_coefficients(data):
+    options = {"family": "bernoulli", "n_draws": 2000}
+    fitted = model("event ~ 0 + offset(x) + (1 | g)", data, [], [1.0], **options)
+    expected = by_draw(fitted, data, "marginal").mean(axis=0)
+    assert_allclose(fitted.predict(data, "marginal"), expected, atol=5e-4)
+    assert_allclose(fitted.predict(data, "zero"), special.expit(data.x))
+
+
 def test_extreme_odds_do_not_saturate(data):
     options = {"family": "bernoulli", "kind": Classifier, "n_draws": 2000}
     fitted = model("event ~ x + (1 | g)", data, [60, 1], [1.0], **options)
