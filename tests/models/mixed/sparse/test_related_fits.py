@@ -47,7 +47,7 @@ def test_each_samples_untuned(name):
 @pytest.mark.parametrize("name", ["pedigree", "matrix", "membership"])
 def test_posterior_and_evidence_are_those_of_a_grid(name):
     data, priors = rows_of(name), {"prior": HalfNormal(2), "dispersion_prior": HalfNormal(2)}
-    model = BayesianMixedRegressor(**related.settings(name), **priors, random_state=1)
+    model = BayesianMixedRegressor(**related.settings(name), **priors, n_draws=2000, random_state=1)
     model.set_params(coef_prior={"Intercept": Normal(0, 20), "slopes": Normal(0, 20)}).fit(data)
     X, [(Z, K)] = related.dense(name, data)
     # On the axes of Z K Z' the rows are independent, given the coefficients.

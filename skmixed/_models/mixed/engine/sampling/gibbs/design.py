@@ -20,13 +20,17 @@ _LEAST_RIDGE = 1e-10
 
 
 class Design(NamedTuple):
-    """What the chains share. An effect of 1, `units` in the data's, has its outcome's sd."""
+    """What the chains share. An effect of 1, `units` in the data's, has its outcome's sd.
+
+    The sweeps take the terms in the order of `ranking`; `units` keeps the model's.
+    """
 
     effects: Effects
     coefficients: Coefficients
     missing: Ints
     y: Floats
     units: Floats
+    ranking: Ints
 
 
 class _Outcome(NamedTuple):
@@ -62,6 +66,14 @@ def _condensed(own: _Outcome, m: int) -> tuple[_Outcome, float]:
     return _Outcome(rows[:, :k], rows[:, k:-1], rows[:, -1], places, places % m), variance
 
 
+def _signals(few: _Outcome, m: int, variance: float) -> Floats:
+    """Return each term's mean squared z score over the levels, given the condensed rows."""
+    k, noise = few.Z.shape[1], max(variance, _LEAST_RIDGE)
+    Z, y = (each[: k * m].reshape(k, m, -1).swapaxes(0, 1) for each in (few.Z, few.y))
+    inverse = np.linalg.inv(Z.mT @ Z + _FOLLOWING * max(noise, 1e-6) * np.eye(k))
+    return ((inverse @ Z.mT @ y)[..., 0] ** 2 / inverse.diagonal(0, 1, 2)).mean(axis=0) / noise
+
+
 def lay_out(scaled: Standardised, prior: CoefPrior) -> Design:
     """Return the design of a problem with one factor.
 
@@ -72,7 +84,7 @@ def lay_out(scaled: Standardised, prior: CoefPrior) -> Design:
     of_terms, of_coefs = owners(problem, factor.Z), owners(problem, problem.X)
     terms, units = factor.Z @ np.linalg.inv(scaled.maps[0]), np.empty(factor.size)
     subjects = problem.residuals[0].subject if problem.residuals else factor.codes
-    outcomes, variances = [], []
+    outcomes, variances, signals = [], [], np.empty(factor.size)
     for j, rows in enumerate(problem.rows):
         Z = terms[rows, of_terms == j] * root[rows, None]
         units[of_terms == j] = unit = np.sqrt(problem.weight[rows].sum() / (Z**2).sum(axis=0))
@@ -81,6 +93,7 @@ def lay_out(scaled: Standardised, prior: CoefPrior) -> Design:
         few, variance = _condensed(own, m)
         outcomes.append(own if problem.residuals else few)
         variances.append(variance)
+        signals[of_terms == j] = _signals(few, m, variance)
 
     n = max(own.places.max() for own in outcomes) + 1
     Z, X, y = (np.zeros((len(each), n)) for each in (of_terms, of_coefs, outcomes))
@@ -91,6 +104,9 @@ def lay_out(scaled: Standardised, prior: CoefPrior) -> Design:
             own.X.T,
         )
         y[j, own.places], codes[own.places], is_missing[j, own.places] = own.y, own.codes, False
+    # A term moves freely only given those before it, so the ones that the data barely see go last.
+    ranking = np.lexsort((-signals, np.repeat(range(len(factor.blocks)), factor.blocks)))
+    Z, of_terms = Z[ranking], of_terms[ranking]
     by_level = sparse.csr_array((np.ones(n), (codes, np.arange(n))), (m, n))
     grams = np.stack([by_level @ (Z * each).T for each in Z], axis=1)
     squares = floats(grams.diagonal(axis1=1, axis2=2).T)
@@ -116,6 +132,7 @@ def lay_out(scaled: Standardised, prior: CoefPrior) -> Design:
         ints(np.argwhere(is_missing)),
         y,
         units,
+        ranking,
     )
 
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skmixed._engine.arrays import Floats, Ints, ints
+from skmixed._engine.arrays import Floats, Ints, floats, ints
 from skmixed._engine.priors import HUANG_WAND, INVERSE_WISHART, LKJ, MATRIX, VARIANCE, PriorTable
 from skmixed._models.mixed.engine.sampling.gibbs.covariance import Covariance, Term
 
@@ -19,6 +19,10 @@ class Form(NamedTuple):
     heads: Ints
     terms: Any
     scale: Floats
+
+    def reordered(self, order: Ints) -> "Form":
+        """Return the same prior, for terms that have changed places within their blocks."""
+        return Form(self.heads, self.terms[order], floats(self.scale[np.ix_(order, order)]))
 
     def start(self, columns: Floats) -> Covariance:
         """Return one chain's covariance, whose transposed Cholesky factor lives in `columns`."""

@@ -47,10 +47,8 @@ def prepare(scaled: Standardised, priors: PriorTable, coef_prior: CoefPrior) -> 
     if not np.linalg.cond(to / np.linalg.norm(to, axis=1, keepdims=True)) < _MAX_CONDITION:
         return None
     # A variance that grew to take up a conflict would cost more than 1 for each level.
-    if (
-        Conflict.of(coef_prior, np.zeros(len(coef_prior.linear))).squares
-        > problem.factors[0].n_levels
-    ):
+    conflict = Conflict.of(coef_prior, np.zeros(len(coef_prior.linear)))
+    if conflict.squares > problem.factors[0].n_levels:
         return None
     design, factor, count = lay_out(scaled, coef_prior), problem.factors[0], problem.n_outcomes
     counts = np.array([problem.weight[rows].sum() for rows in problem.rows])
@@ -66,7 +64,7 @@ def prepare(scaled: Standardised, priors: PriorTable, coef_prior: CoefPrior) -> 
     within = forms.restate(priors, rows, np.sqrt(units), counts)
     if within and problem.residuals and not is_joint:
         within = forms.uniformly_correlated(within)
-    return Sweeps(design, between, within) if between and within else None
+    return Sweeps(design, between.reordered(design.ranking), within) if between and within else None
 
 
 def _has_the_shape(problem: Problem) -> bool:
@@ -165,7 +163,7 @@ def draw(scaled: Standardised, model: Sweeps, settings: Settings) -> Posterior:
     run = sample(chains, n_values, settings, max_thin=_MAX_THIN, may_restart=True)
 
     raw, to = np.concatenate([chain.raw for chain in chains]), model.design.units
-    between, within = _split(raw, k, count)
+    (between, within), back = _split(raw, k, count), np.argsort(model.design.ranking)
     residuals = ()
     if scaled.problem.residuals:
         is_sd = np.equal(*np.tril_indices(count))
@@ -173,11 +171,11 @@ def draw(scaled: Standardised, model: Sweeps, settings: Settings) -> Posterior:
         residuals = (pack(within.mT)[:, ~np.roll(is_sd, 1)],)
     parameters = Parameters(
         scaled.coef_shift + raw[:, raw.shape[1] - p :] @ scaled.coef_map.T,
-        (floats((between * to).mT),),
+        (floats((between[..., back] * to).mT),),
         (within**2).sum(axis=1) * scaled.dispersion_units,
         residuals=residuals,
     )
-    mean = sum(chain.totals for chain in chains)[: k * m].reshape(k, m) / len(raw)
-    effects = stored[:, :, : k * m].reshape(-1, k, m).mT * to
+    mean = sum(chain.totals for chain in chains)[: k * m].reshape(k, m)[back] / len(raw)
+    effects = stored[:, :, : k * m].reshape(-1, k, m)[:, back].mT * to
     rows = (settings.n_draws * np.arange(settings.n_chains)[:, None] + kept).ravel()
     return Posterior(run, parameters, (mean.T * to,), (floats(effects),), rows, False)
