@@ -62,6 +62,14 @@ def test_a_combination_works_or_is_refused_with_its_reason(case):
         c.check_likelihood(case, model, data)
 
 
+def test_an_importance_sampled_density_ignores_the_order_of_the_rows():
+    case = c.Combination(0, "poisson", "ml", random="(x | id) + (1 | rater)", term="(1 | kin)")
+    data = c.simulate(case)
+    model, rows = c.fit(case, data), data[:8].assign(id="new")
+    forward, backward = (model.log_predictive_density(r, by="id") for r in (rows, rows[::-1]))
+    assert forward.item() == pytest.approx(backward.item(), abs=1e-9)
+
+
 def _beside(family, zero=""):
     data = c.simulate(c.Combination(0, "gaussian", "ml"))
     return data.assign(other=c.simulate(c.Combination(0, family, "ml", zero)).y)

@@ -92,7 +92,9 @@ def _compress(loading: Floats, unit: Ints) -> tuple[Floats, Ints]:
     rank = np.zeros(len(unit), dtype=np.int64)
     for count in np.unique(counts):
         at = order[starts[counts == count, None] + np.arange(count)]
-        left, lengths, _ = np.linalg.svd(loading[at], full_matrices=False)
-        out[at, : lengths.shape[1]] = left * lengths[:, None]
+        left, lengths, right = np.linalg.svd(loading[at], full_matrices=False)
+        # The signs follow the rows' order, and would turn an importance rule's fixed points.
+        signs = np.copysign(1.0, right @ np.sqrt(np.arange(2, 2 + loading.shape[1])))
+        out[at, : lengths.shape[1]] = left * (signs * lengths)[:, None]
         rank[at] = (lengths > 1e-8 * lengths[:, :1]).sum(axis=1, keepdims=True)
     return out, rank

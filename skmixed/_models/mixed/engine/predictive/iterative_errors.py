@@ -23,6 +23,8 @@ def compress_sparse(loadings: Loadings, unit: Ints) -> tuple[Floats, Ints]:
         blocks, covariance = (own @ own.T).tocoo(), far[at] @ far[at].mT
         covariance[blocks.row // count, blocks.row % count, blocks.col % count] += blocks.data
         values, axes = np.linalg.eigh(covariance)
+        # The signs follow the rows' order, and would turn an importance rule's fixed points.
+        axes *= np.copysign(1.0, covariance.diagonal(axis1=1, axis2=2)[:, None] @ axes)
         out[at, :count] = (axes * np.sqrt(np.maximum(values, 0.0))[:, None])[:, :, ::-1]
         rank[at] = (values > 1e-12 * values[:, -1:]).sum(axis=1, keepdims=True)
     return out, rank
