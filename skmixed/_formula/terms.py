@@ -138,13 +138,15 @@ def learn_terms(
     most_columns: tuple[int, str] | None = None,
     diagonal: bool = False,
     shrunken: Callable[[list[str], list[str], Floats], Bools] | None = None,
+    shown: Callable[[str], str] = str,
 ) -> tuple[TermsSpec, Floats]:
     """Learn levels, transforms and aliased columns from complete rows; also return their matrix.
 
     `weights` are positive frequencies. `what` names the design in messages, and `most_columns` is
     a lower limit on its width, with the advice to give past it. `diagonal` is for `||`.
     Given the columns' names, terms and values, `shrunken` marks those that a prior identifies. They
-    are kept whatever they repeat, and no other column is judged against them.
+    are kept whatever they repeat, and no other column is judged against them. `shown` turns the
+    name of a column or a term into the one that users know.
     """
     table = as_table(frame)
     terms = terms_of(rhs, table)
@@ -176,9 +178,10 @@ def learn_terms(
         for piece in pieces:
             choices = [[(i, *each) for each in codings[i][reduced]] for i, reduced in piece]
             for choice in itertools.product(*choices[::-1]):
-                names.append(":".join(name for _, _, name in choice[::-1]) if term else "Intercept")
+                name = ":".join(name for _, _, name in choice[::-1])
+                names.append(shown(name) if term else "Intercept")
                 products.append(tuple((i, column) for i, column, _ in choice[::-1]))
-                owners.append(term_label(term))
+                owners.append(shown(term_label(term)))
     arrays = [each.codes if isinstance(each, Labels) else as_numbers(each) for each in values]
     matrix = multiply(inputs, arrays, products, len(table))
     _check_columns(names, matrix, what)

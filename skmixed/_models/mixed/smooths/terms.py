@@ -167,17 +167,10 @@ class Smooths:
         table, context, weights = self._rows
         if not self._curves:
             return learn_terms(terms, table, context, weights=weights, what=what, shrunken=shrunken)
-
-        def marks(names: list[str], owners: list[str], X: Floats) -> Any:
-            return shrunken(list(map(_shown, names)), list(map(_shown, owners)), X)
-
         terms = sorted(dict.fromkeys([*terms, *self._fixed]), key=len)
-        fixed, X = learn_terms(
-            terms, table, context, weights=weights, what=what, shrunken=shrunken and marks
+        return learn_terms(
+            terms, table, context, weights=weights, what=what, shrunken=shrunken, shown=_shown
         )
-        names, dropped = (list(map(_shown, each)) for each in (fixed.names, fixed.dropped))
-        columns = {_shown(name): own for name, own in fixed.terms.items()}
-        return replace(fixed, names=names, terms=columns, dropped=dropped), X
 
     def placed(self, n_random: int) -> tuple[SmoothSpec, ...]:
         """Return the curves, which come after so many other random terms."""

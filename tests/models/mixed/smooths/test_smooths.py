@@ -327,6 +327,16 @@ def test_what_cannot_take_a_smooth_says_so():
         model.fit(datasets.load_btheb())
 
 
+def test_a_line_that_the_smooth_repeats_is_dropped_under_its_shown_name():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=60), "g": np.arange(60) % 6})
+    data["y"] = np.sin(2 * data.x) + data.g + rng.normal(0, 0.3, 60)
+    with pytest.warns(UserWarning, match=r"fixed effects: 's\(x\)\[linear\]'"):
+        model = MixedRegressor("y ~ x + s(x) + (1 | g)").fit(data)
+    plain = MixedRegressor("y ~ s(x) + (1 | g)").fit(data)
+    assert_allclose(model.predict(data), plain.predict(data), atol=1e-5)
+
+
 def test_a_function_called_s_is_still_the_users():
     model = MixedRegressor("y ~ s(x)", context={"s": np.sin}).fit(DATA)
     expected = linalg.lstsq(np.c_[np.ones(len(DATA)), np.sin(DATA["x"])], DATA["y"])[0]
