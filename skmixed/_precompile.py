@@ -48,6 +48,15 @@ def _repeated(datasets: Any) -> _Examples:
         yield from _both_ways(data, "Reaction ~ Days", residual=f"{name}(Days | Subject)")
 
 
+def _outcomes(datasets: Any) -> _Examples:
+    data = datasets.load_pbcseq().query("id <= 40").dropna()
+    formulas = [f"{y} ~ years + (years | id)" for y in ("bili", "albumin", "platelet", "hepato")]
+    # Many correlated effects have a sampler of their own.
+    for some in (formulas[:2], formulas):
+        yield skmixed.MultivariateMixedRegressor(some), data
+        yield skmixed.BayesianMultivariateMixedRegressor(some, **_SHORT), data
+
+
 def _domains(datasets: Any) -> _Examples:
     domains = {"spatial": ["visual", "cubes"], "verbal": ["wordc", "wordm"]}
     model = skmixed.DomainNestedRegressor("school", exposure="age", domains=domains, **_SHORT)
@@ -64,6 +73,7 @@ KINDS: dict[str, Callable[[Any], _Examples]] = {
     "generalised": _generalised,
     "crossed": _crossed,
     "repeated": _repeated,
+    "outcomes": _outcomes,
     "domains": _domains,
     "measurement-error": _measurement_error,
 }
@@ -78,10 +88,10 @@ def precompile(*kinds: str) -> None:
     ----------
     *kinds : str
         Some of "linear", "generalised", "crossed" (the iterative solver), "repeated" (residual
-        structures), "domains" and "measurement-error"; by default all.
-        "generalised" includes the Bernoulli, binomial,
-        Poisson, negative binomial and gamma families under their default links. Any other family
-        or link compiles its own short loop when it is first used.
+        structures), "outcomes" (several Gaussian ones), "domains" and "measurement-error"; by
+        default all. "generalised" includes the Bernoulli, binomial, Poisson, negative binomial and
+        gamma families under their default links. Any other family or link compiles its own short
+        loop when it is first used.
     """
     from skmixed import datasets
 
