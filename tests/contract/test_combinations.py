@@ -5,6 +5,7 @@ them. `SKMIXED_COMBINATIONS=500` adds that many draws with nothing left out.
 """
 
 import os
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -68,6 +69,19 @@ def test_an_importance_sampled_density_ignores_the_order_of_the_rows():
     model, rows = c.fit(case, data), data[:8].assign(id="new")
     forward, backward = (model.log_predictive_density(r, by="id") for r in (rows, rows[::-1]))
     assert forward.item() == pytest.approx(backward.item(), abs=1e-9)
+
+
+def test_a_correlation_of_one_beside_straight_smooths_leaves_the_plain_models_errors():
+    case = c.Combination(2110, "gamma", "ml", dispersion="arm", term="s(z, k=4, by=arm)")
+    data = c.simulate(case)
+    tied, plain = (
+        c.fit(replace(case, random=term), data).summary()
+        for term in ("ar1(0 + visit | site)", "(1 | site)")
+    )
+    assert tied.estimate["cor(visit[start],visit[week 2]|site)"] == pytest.approx(1)
+    tied = tied.rename({"sd(visit[start]..visit[end]|site)": "sd(Intercept|site)"})
+    rows = ["Intercept", "x", "arm[T.placebo]", "sd(Intercept|site)"]
+    assert tied.se[rows].to_numpy() == pytest.approx(plain.se[rows].to_numpy(), rel=1e-3)
 
 
 def _beside(family, zero=""):

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.linalg import lapack
 
-from skmixed._engine.arrays import Floats
+from skmixed._engine.arrays import Floats, Ints
 
 _MAX_STEPS = 400
 _MAX_CHECKS = 12
@@ -18,6 +18,8 @@ _MAX_CHECKS = 12
 _FAR = 0.15
 # Up to this order, NumPy's checks and LAPACK's divide and conquer cost more than the eigenvalues.
 _SMALL = 24
+# A step, in standard errors, over which noisy slopes can be differenced.
+_WIDE = 3e-3
 
 
 class Objective(Protocol):
@@ -88,7 +90,7 @@ def resume(objective: Objective, x: Floats, hessian: Floats | None, tolerance: f
     return minimise(objective, search.x, tolerance=tolerance)
 
 
-def sharpened(objective: Objective, optimum: Optimum, probe: float = 3e-3) -> Optimum:
+def sharpened(objective: Objective, optimum: Optimum, probe: float = _WIDE) -> Optimum:
     """Return the optimum with a Hessian from central differences, wide enough for noisy slopes."""
     search = _Search(objective, optimum.x)
     hessian = search.differentiate(optimum.hessian, probe)
@@ -96,6 +98,18 @@ def sharpened(objective: Objective, optimum: Optimum, probe: float = 3e-3) -> Op
     search.step(_newton_step(hessian / 2, search.gradient))
     count = optimum.n_evaluations + search.n_evaluations
     return Optimum(search.x, search.value, hessian / 2, optimum.gap, count)
+
+
+def hessian_without(objective: Objective, x: Floats, guess: Floats, held: Ints) -> Floats:
+    """Return the Hessian by wide central differences, with the identity for `held` parameters.
+
+    They are not among those of `known_hessian`.
+    """
+    free, hessian = np.setdiff1d(np.arange(len(x)), held), np.eye(len(x))
+    if len(free):
+        search, at = _Search(_Partial(objective, x, free), x[free]), np.ix_(free, free)
+        hessian[at] = sum(search.differentiate(guess[at], each) for each in (_WIDE, -_WIDE)) / 2
+    return hessian
 
 
 def eigenpairs(matrix: Floats) -> tuple[Floats, Floats]:
@@ -134,6 +148,24 @@ def covariance_root(hessian: Floats) -> Floats:
 def _newton_step(hessian: Floats, gradient: Floats) -> Floats:
     _, step, failed = lapack.dposv(hessian, -gradient)
     return -np.linalg.solve(positive(hessian), gradient) if failed else step
+
+
+class _Partial:
+    """An objective in its `free` parameters, with the others as they are in x."""
+
+    def __init__(self, whole: Objective, x: Floats, free: Ints) -> None:
+        self._whole, self._x, self._free = whole, x, free
+        if hasattr(whole, "known_hessian"):
+            self.known_hessian = whole.known_hessian
+
+    def __call__(self, values: Floats) -> tuple[float, Floats]:
+        x = self._x.copy()
+        x[self._free] = values
+        value, gradient = self._whole(x)
+        return value, gradient[self._free]
+
+    def curvature(self) -> Floats:
+        return self._whole.curvature()[np.ix_(self._free, self._free)]
 
 
 class _Search:

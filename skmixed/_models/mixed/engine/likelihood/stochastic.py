@@ -41,6 +41,10 @@ class Stochastic:
             return math.inf, np.zeros(len(x))
         return value + self.solver.system.logdet, gradient
 
+    def known_hessian(self) -> Floats:
+        """Return nothing: deriving it takes the exact solver."""
+        return np.zeros((0, 0))
+
 
 class _Carried:
     """An objective whose values follow a stochastic one's gradient from the nearest point seen."""

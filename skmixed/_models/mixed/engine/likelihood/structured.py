@@ -11,7 +11,12 @@ import numpy as np
 
 from skmixed._engine.arrays import Bools, Floats
 from skmixed._models.mixed.engine.likelihood.roots import Roots
-from skmixed._models.mixed.engine.optimiser import Objective, Optimum, covariance_root
+from skmixed._models.mixed.engine.optimiser import (
+    Objective,
+    Optimum,
+    covariance_root,
+    hessian_without,
+)
 from skmixed._models.mixed.engine.problem import Factor
 from skmixed.covariance._sized import LIMIT, Sized
 
@@ -177,8 +182,11 @@ class StructuredRoots(Roots):
                 x, value = trial, found
         x = x.copy()
         x[np.flatnonzero(self._idle(x[: self.size]))] = 0.0
-        deviance(x)
         held, hessian = np.flatnonzero(self.held(x[: self.size])), optimum.hessian.copy()
+        if self._is_own[held].any():
+            # The search's differences mixed in that flat direction, where the slopes are noisy.
+            hessian = hessian_without(deviance, x, hessian, held)
+        deviance(x)
         hessian[held] = hessian[:, held] = 0.0
         hessian[held, held] = 1.0
         return optimum._replace(x=x, value=value, hessian=hessian)
