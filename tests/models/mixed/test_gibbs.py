@@ -160,6 +160,19 @@ def test_draws_follow_the_dense_posterior(gaps, options, by_gibbs, n_draws=500):
     ).all(axis=None)
 
 
+def test_an_outcome_may_have_no_effects_and_another_an_offset(monkeypatch):
+    data = small(True).assign(shift=lambda d: np.cos(d.index))
+    formulas = ["a ~ x + offset(shift) + (x | id)", "b ~ 1 + (1 | id)", "c ~ x"]
+    model = BayesianMultivariateMixedRegressor(formulas, residual_correlation=True, random_state=0)
+    expected = model.fit(data).summary()
+    monkeypatch.setattr(gibbs, "FEWEST_TERMS", 2)
+    monkeypatch.setattr(gibbs, "_is_cheaper", lambda problem: True)
+    monkeypatch.setattr(gaussian, "GaussianStage", None)
+    found = model.fit(data).summary()
+    error = np.hypot(found["mcse"], expected["mcse"])
+    assert ((found["estimate"] - expected["estimate"]).abs() < 4 * error).all()
+
+
 def test_a_weight_is_a_repeated_row_and_calls_change_nothing(by_gibbs, monkeypatch):
     data, weight = small(False), 1 + np.arange(M * VISITS) % 3
     model = BayesianMultivariateMixedRegressor(FORMULAS, residual_correlation=True, random_state=0)

@@ -93,7 +93,8 @@ def lay_out(scaled: Standardised, prior: CoefPrior) -> Design:
         few, variance = _condensed(own, m)
         outcomes.append(own if problem.residuals else few)
         variances.append(variance)
-        signals[of_terms == j] = _signals(few, m, variance)
+        if len(unit):
+            signals[of_terms == j] = _signals(few, m, variance)
 
     n = max(own.places.max() for own in outcomes) + 1
     Z, X, y = (np.zeros((len(each), n)) for each in (of_terms, of_coefs, outcomes))
