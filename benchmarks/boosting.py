@@ -174,9 +174,8 @@ def run(name, options):
         method(splits[0][0][:500], splits[0][-1], (4, 0.5, 5))
     for settings in TREES[name]:
         for label, method in methods.items():
-            if settings[2] or label in ("skmixed", "GPBoost"):
-                cells = [name, f"{settings[0]}, {settings[1]}", label]
-                print("|", " | ".join(cells + measure(method, splits, settings)), "|", flush=True)
+            cells = [name, f"{settings[0]}, {settings[1]}", label]
+            print("|", " | ".join(cells + measure(method, splits, settings)), "|", flush=True)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from benchmarks.speed import header, row
 from skmixed import MixedRegressor
 
 FORMULA = "y ~ x + (1 | user) + (1 | item)"
@@ -55,14 +56,6 @@ def theirs(data, family):
     model.fit(y=data["y"].to_numpy(float), X=np.column_stack([np.ones(len(data)), data["x"]]))
     variances = np.ravel(model.get_cov_pars())[-2:]
     return -model.get_current_neg_log_likelihood(), np.sqrt(variances)
-
-
-def header(*columns):
-    print(f"\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|", flush=True)
-
-
-def row(*cells):
-    print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def agreement(n_rows):

@@ -25,16 +25,17 @@ from skmixed import BayesianMixedRegressor, MixedRegressor
 PEERS = Path(__file__).parent / "peers"
 # The workloads, with the ratio that we aim for and the peers that it is against.
 SAMPLING = {
-    "sleepstudy": (10, ["Bambi", "JAGS"]),
-    "penicillin": (10, ["Bambi", "JAGS"]),
-    "epil": (10, ["Bambi", "JAGS"]),
-    "contraception": (5, ["Bambi", "JAGS"]),
-    "verbagg": (5, ["Bambi"]),
-    "long10k": (50, ["Bambi", "JAGS"]),
-    "long100k": (100, ["Bambi"]),
+    "sleepstudy": (30, ["Bambi", "JAGS"]),
+    "penicillin": (200, ["Bambi", "JAGS"]),
+    "epil": (30, ["Bambi", "JAGS"]),
+    "contraception": (40, ["Bambi", "JAGS"]),
+    "verbagg": (40, ["Bambi"]),
+    "ohio": (20, ["Bambi", "JAGS"]),
+    "long10k": (200, ["Bambi", "JAGS"]),
+    "long100k": (1000, ["Bambi"]),
 }
-LIKELIHOOD = dict.fromkeys(["sleepstudy", "penicillin", "epil"], (3, "lme4")) | dict.fromkeys(
-    ["contraception", "verbagg", "insteval", "long100k", "long1m"], (1, "glmm")
+LIKELIHOOD = dict.fromkeys(["sleepstudy", "penicillin", "epil"], (6, "lme4")) | dict.fromkeys(
+    ["contraception", "verbagg", "insteval", "long100k", "long1m"], (2, "glmm")
 )
 SLEEP = "('Reaction ~ Days + (Days | Subject)').fit(load_sleepstudy())"
 EPIL = "('y ~ lbase + (1 | subject)', family='poisson').fit(load_epil())"
@@ -142,7 +143,7 @@ def sampling(only):
             f"{ratios[name]:.0f}",
             aim,
         )
-    row("geometric mean", "", "", "", f"{statistics.geometric_mean(ratios.values()):.0f}", 20)
+    row("geometric mean", "", "", "", f"{statistics.geometric_mean(ratios.values()):.0f}", 100)
     return ratios
 
 
@@ -209,19 +210,20 @@ def growth(only):
 
 
 def startup(only):
-    header("script", "first run: s", "compiling (aim 20)", "later runs: s", "times the imports")
+    header("script", "first run: s", "later runs: s", "compiling: units", "later runs: units")
 
     def typical(code, **environment):
-        return statistics.median(run_script(code, **environment)[0] for _ in range(5))
+        return statistics.median(run_script(code, **environment)[0] for _ in range(3))
 
     imports = typical("import sklearn, formulaic, numba")
-    row("import scikit-learn, formulaic and numba", "", "", f"{imports:.2f}", "")
+    row("import scikit-learn, formulaic and numba", "", f"{imports:.2f}", "", 1)
     for label, call in FIRST_FITS.items():
         code = f"from skmixed import *\nfrom skmixed.datasets import *\n{call}"
         with tempfile.TemporaryDirectory() as cache_folder:
             first = run_script(code, NUMBA_CACHE_DIR=cache_folder)[0]
             later = typical(code, NUMBA_CACHE_DIR=cache_folder)
-        row(label, f"{first:.1f}", f"{first - later:.1f}", f"{later:.2f}", f"{later / imports:.2f}")
+        units = (f"{each / imports:.1f}" for each in (first - later, later))
+        row(label, f"{first:.1f}", f"{later:.2f}", *units)
 
 
 def draw(panels, path):

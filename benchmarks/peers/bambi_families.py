@@ -6,17 +6,14 @@ Building and compiling the model are not timed.
 import json
 import re
 import sys
-import time
 import warnings
-from importlib.metadata import version
 from pathlib import Path
 
-import arviz
 import bambi
 import numpy as np
-import nutpie
 import pandas as pd
 from pymc.distributions.transforms import ordered
+from python_peers import sample_bambi
 
 
 def build(case, data):
@@ -35,24 +32,14 @@ def build(case, data):
         family = "zero_inflated_" + family.replace("_", "")
         formulas.append("psi " + case["zero_formula"])
         link = {"mu": link, "psi": "logit"}
-    model = bambi.Model(bambi.Formula(*formulas), data, family=family, link=link, priors=priors)
-    model.build()
-    return model.backend.model
+    return bambi.Model(bambi.Formula(*formulas), data, family=family, link=link, priors=priors)
 
 
 def run(draws, case, data):
-    model = build(case, data)
-    free = [variable.name for variable in model.free_RVs]
-    compiled = nutpie.compile_pymc_model(model, var_names=free)
-    began = time.perf_counter()
-    trace = nutpie.sample(compiled, draws=draws, chains=4, cores=2, seed=0, progress_bar=False)
-    seconds = time.perf_counter() - began
-    reported = [name for name in free if name.endswith("sigma") or "|" not in name]
-    ess = arviz.ess(trace, var_names=reported)
+    result, posterior = sample_bambi(build(case, data), draws)
     # Bambi samples its intercepts at centred predictors, so only slopes and sds are comparable.
     means = {}
-    for name in reported:
-        values = trace.posterior[name]
+    for name, values in posterior.items():
         if random := re.fullmatch(r"1\|(.+)_sigma", name):
             means[f"sd(Intercept|{random[1]})"] = float(values.mean())
         elif name in case["levels"]:
@@ -60,13 +47,7 @@ def run(draws, case, data):
                 means[f"{name}[T.{level}]"] = mean
         elif name != "Intercept" and name in case["expected"]["coef"]:
             means[name] = float(values.mean())
-    return {
-        "peer": "Bambi",
-        "seconds": seconds,
-        "ess": min(float(ess[name].min()) for name in reported),
-        "means": means,
-        "version": f"{version('bambi')} + nutpie {version('nutpie')}",
-    }
+    return result | {"peer": "Bambi", "means": means}
 
 
 if __name__ == "__main__":

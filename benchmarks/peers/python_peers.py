@@ -22,37 +22,42 @@ def run_glmm(data, formula, family):
     return {"seconds": statistics.median(times), "loglik": fit.loglik, "version": version("glmm")}
 
 
-def run_bambi(data, formula, family):
-    """Sample with nutpie. Building and compiling the model are not timed."""
+def sample_bambi(model, draws=1000):
+    """Return nutpie's time and least ESS, and the reported draws. Compiling is not timed."""
     import arviz
-    import bambi
     import nutpie
 
-    model = bambi.Model(formula, data, family="bernoulli" if family == "binomial" else family)
     model.build()
     free = [variable.name for variable in model.backend.model.free_RVs]
     compiled = nutpie.compile_pymc_model(model.backend.model, var_names=free)
     began = time.perf_counter()
-    trace = nutpie.sample(compiled, draws=1000, chains=4, cores=2, seed=0, progress_bar=False)
+    trace = nutpie.sample(compiled, draws=draws, chains=4, cores=2, seed=0, progress_bar=False)
     seconds = time.perf_counter() - began
     reported = [name for name in free if name.endswith("sigma") or "|" not in name]
     ess = arviz.ess(trace, var_names=reported)
+    result = {
+        "seconds": seconds,
+        "ess": min(float(ess[name].min()) for name in reported),
+        "version": f"{version('bambi')} + nutpie {version('nutpie')}",
+    }
+    return result, {name: trace.posterior[name] for name in reported}
+
+
+def run_bambi(data, formula, family):
+    import bambi
+
+    family = "bernoulli" if family == "binomial" else family
+    result, posterior = sample_bambi(bambi.Model(formula, data, family=family))
     # Bambi samples the intercept at centred predictors, so only slopes and sds are comparable.
     means = {}
-    for name in reported:
-        draws = trace.posterior[name]
+    for name, draws in posterior.items():
         if draws.ndim == 2 and not name.startswith("Intercept"):
             random = re.fullmatch(r"(.+)\|(.+)_sigma", name)
             label = {"sigma": "sd(residual)"}.get(name, name)
             if random:
                 label = f"sd({'Intercept' if random[1] == '1' else random[1]}|{random[2]})"
             means[label] = float(draws.mean())
-    return {
-        "seconds": seconds,
-        "ess": min(float(ess[name].min()) for name in reported),
-        "means": means,
-        "version": f"{version('bambi')} + nutpie {version('nutpie')}",
-    }
+    return result | {"means": means}
 
 
 if __name__ == "__main__":
