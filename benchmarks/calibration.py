@@ -66,6 +66,9 @@ CELLS = {
     ),
     "Bernoulli, half-t": (["bernoulli"], "x |", priors.HalfStudentT(5, 0.7)),
     "Poisson + Bernoulli, penalised complexity": (["poisson", "bernoulli"], "1 |", PENALISED),
+    # Eight correlated terms are swept by Gibbs's sampler.
+    "four Gaussian outcomes, Huang-Wand": (["gaussian"] * 4, "x |", priors.HuangWand(scale=1.0)),
+    "four Gaussian outcomes, LKJ": (["gaussian"] * 4, "x |", priors.LKJ(2, 1.0)),
 }
 # Name: the prior on the slopes, the family, and the numbers of rows and of slopes.
 COEF_CELLS = {

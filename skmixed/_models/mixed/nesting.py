@@ -210,8 +210,10 @@ def _has_same_basis(small: DesignSpec, large: DesignSpec, name: str) -> bool:
     found = []
     for spec in (small, large):
         (state,) = (each.state for each in curves_of(spec) if each.name == name)
-        found.append(smooths.evaluate(state, np.linspace(*state["range"], 50)))
-    return bool(np.allclose(*(each @ each.T for each in found), atol=1e-6))
+        low, high = state["range"]
+        basis = smooths.evaluate(state, np.linspace(low, high, 50))
+        found.append(basis @ basis.T)
+    return bool(np.allclose(found[0], found[1], atol=1e-6))
 
 
 def _random_doubts(small: DesignSpec, factor: FactorSpec, large: DesignSpec) -> Iterator[Doubt]:

@@ -10,7 +10,7 @@ import numpy as np
 from skmixed._engine import limits
 from skmixed._engine.arrays import Floats, block_slices, floats, gram
 from skmixed._models.mixed.engine.linalg import cholesky, dense, inverse, rows
-from skmixed._models.mixed.engine.linalg.layout import LAPACK_FROM, BlockLayout, Blocks, Pattern
+from skmixed._models.mixed.engine.linalg.layout import LAPACK_FROM, BlockLayout, Blocks
 from skmixed._models.mixed.engine.linalg.uncertainty import Uncertainty
 from skmixed._models.mixed.engine.problem import Factor
 
@@ -154,7 +154,7 @@ class Solver:
     def invert(self, *, given_coefficients: bool = False) -> Blocks:
         """Return the entries of H^-1 that `layout` has room for."""
         s = self.pattern
-        s = Pattern(*s[:3], 0, *s[4:]) if given_coefficients else s
+        s = s._replace(p=0) if given_coefficients else s
         if self._inverse is None:
             self._inverse = self.layout.blocks()[1]
         rest, width = self._inverse.rest, s.q + s.p
@@ -212,6 +212,7 @@ class Solver:
         lengths = np.arange(1, s.q + s.p + 1) - s.first
         starts = np.zeros(len(lengths) + 1, dtype=np.int64)
         lengths.cumsum(out=starts[1:])
+        columns: Any
         if self.layout.dense:
             full = len(s.first)
             order = np.arange(full, dtype=np.int32)

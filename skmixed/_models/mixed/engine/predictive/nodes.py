@@ -1,7 +1,7 @@
 """A few weighted values that stand for a row's linear predictor over all the draws."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -36,9 +36,9 @@ def level_shapes(coef: Floats, effects: Floats, typical: Floats) -> LevelShapes:
     rest = (flat - shared @ units.T).reshape(n_levels, k, n_draws)
     lead = np.einsum("k,lks->ls", typical, rest)
     lead /= np.sqrt(np.vecdot(lead, lead))[:, None] + 1e-300
-    own = np.linalg.qr(rest.mT, mode="r").mT if k > 1 else np.sqrt(np.vecdot(rest, rest))[..., None]
+    own: Any = np.linalg.qr(rest.mT, mode="r") if k > 1 else np.sqrt(rest @ rest.mT)
     along = np.vecdot(rest, lead[:, None])[..., None]
-    loadings = np.dstack([shared.reshape(n_levels, k, -1)[..., 1:], own, along])
+    loadings = np.dstack([shared.reshape(n_levels, k, -1)[..., 1:], own.mT, along])
 
     ends = np.unique(np.r_[0, np.rint(special.ndtr(_EDGES) * n_draws), n_draws]).astype(int)
     weights = np.diff(ends) / n_draws
@@ -48,7 +48,7 @@ def level_shapes(coef: Floats, effects: Floats, typical: Floats) -> LevelShapes:
     every /= np.sqrt(every**2 @ weights)[:, None] + 1e-300
     departures = every[1:] - every[0]
     arrays = root[1:, 1:] / scale, loadings / scale, weights, every[0], departures
-    return LevelShapes(*map(floats, arrays), departures**2 @ weights)
+    return LevelShapes(*map(floats, (*arrays, departures**2 @ weights)))
 
 
 @kernel
@@ -94,7 +94,7 @@ class Terms(NamedTuple):
     """Some rows' linear combinations of a table of draws."""
 
     values: Floats  # (n, terms)
-    index: Ints  # (n, indexed terms): the table's rows for the last terms. The first take the first
+    rows: Ints  # (n, indexed terms): the table's rows for the last terms. The first take the first
     table: Floats  # (rows, draws): less their means
     means: Floats  # (rows,)
 
@@ -103,9 +103,9 @@ class Terms(NamedTuple):
 def _combine(terms: Terms, i: int, values: Floats, index: Ints, out: Floats) -> float:
     """Write row i's draws less their mean, and return that. `values` and `index` are workspace."""
     table, count, mean = terms.table, 0, 0.0
-    first = terms.values.shape[1] - terms.index.shape[1]
+    first = terms.values.shape[1] - terms.rows.shape[1]
     for a in range(terms.values.shape[1]):
-        value, at = terms.values[i, a], a if a < first else terms.index[i, a - first]
+        value, at = terms.values[i, a], a if a < first else terms.rows[i, a - first]
         values[count], index[count] = value, at
         mean += value * terms.means[at]
         count += value != 0.0

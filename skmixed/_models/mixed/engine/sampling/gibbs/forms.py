@@ -35,7 +35,8 @@ def restate(priors: PriorTable, rows: range, units: Floats, counts: Floats) -> F
 
     `units` are the sds, in the data's units, at which each term would explain all the variance.
     """
-    terms, scale, heads = Term.table(len(units)), np.zeros((len(units), len(units))), []
+    terms, scale = Term.table(len(units)), np.zeros((len(units), len(units)))
+    heads: list[int] = []
     terms.count = counts
     for row in rows:
         (kind, k, _), values = priors.codes[row], priors.values[row]

@@ -164,7 +164,7 @@ def draw(scaled: Standardised, model: Sweeps, settings: Settings) -> Posterior:
 
     raw, to = np.concatenate([chain.raw for chain in chains]), model.design.units
     (between, within), back = _split(raw, k, count), np.argsort(model.design.ranking)
-    residuals = ()
+    residuals: tuple[Floats, ...] = ()
     if scaled.problem.residuals:
         is_sd = np.equal(*np.tril_indices(count))
         # `pack` puts a term's log sd before its partial correlations, not after them.
@@ -175,7 +175,8 @@ def draw(scaled: Standardised, model: Sweeps, settings: Settings) -> Posterior:
         (within**2).sum(axis=1) * scaled.dispersion_units,
         residuals=residuals,
     )
-    mean = sum(chain.totals for chain in chains)[: k * m].reshape(k, m)[back] / len(raw)
+    totals = np.sum([chain.totals for chain in chains], axis=0)
+    mean = totals[: k * m].reshape(k, m)[back] / len(raw)
     effects = stored[:, :, : k * m].reshape(-1, k, m)[:, back].mT * to
     rows = (settings.n_draws * np.arange(settings.n_chains)[:, None] + kept).ravel()
     return Posterior(run, parameters, (mean.T * to,), (floats(effects),), rows, False)
