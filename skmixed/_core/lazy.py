@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import re
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -21,6 +22,7 @@ def lazily(method: F) -> F:
     def call(self: Any, X: Any, *args: Any, **options: Any) -> Any:
         if not is_partitioned(X):
             return method(self, X, *args, **options)
+        _check_dask()
         # A later fit must not change what is still to be computed.
         bound = functools.partial(_framed, copy.copy(self), method.__name__, args, options)
         empty, meta = bound(X._meta)
@@ -30,6 +32,17 @@ def lazily(method: F) -> F:
         return tuple(lazy[_part_names(i, each)] for i, each in enumerate(empty))
 
     return cast(F, call)
+
+
+def _check_dask() -> None:
+    """Refuse a Dask whose `map_partitions` would hand the model over uncomputed."""
+    import dask
+
+    if tuple(map(int, re.findall(r"\d+", dask.__version__)[:3])) < (2025, 5, 1):
+        raise ImportError(
+            f"Predicting a Dask frame needs Dask 2025.5.1 or later, not {dask.__version__}. "
+            "Upgrade Dask, or predict X.compute()."
+        )
 
 
 def _part_names(i: int, values: Any) -> Any:

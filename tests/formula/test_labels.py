@@ -183,7 +183,8 @@ def through_csv(data, **options):
 @pytest.mark.parametrize("options", [{}, {"dtype": {"t": str}}], ids=["inferred", "text"])
 def test_labels_are_known_after_a_csv(labels, options):
     data = DATA.assign(t=labels[CODES])
-    read = through_csv(data, **options)
+    # Only the labels: some versions of pandas do not read a float's last bit back.
+    read = data.assign(t=through_csv(data, **options)["t"].array)
     for trained, new in ((data, read), (read, data)):
         spec, problem = build("y ~ C(t) + (1 | t)", trained)
         expected = rows_of(problem)

@@ -158,3 +158,10 @@ def test_a_rare_level_that_a_function_makes_is_refused_with_its_remedy():
     frame = frame.assign(bin=1 * (frame.z > 2001.2) + 1 * (frame.z > 2001.7))
     model = MixedRegressor("y ~ C(bin)")
     assert_same(clone(model).fit(frame), model.fit(frame.compute()))
+
+
+def test_a_dask_too_old_to_predict_with_is_refused(monkeypatch):
+    model = MixedRegressor("y ~ x + (1 | g)").fit(DATA)
+    monkeypatch.setattr("dask.__version__", "2025.4.1")
+    with pytest.raises(ImportError, match=r"2025\.5\.1 or later, not 2025\.4\.1\. Upgrade"):
+        model.predict(dd.from_pandas(DATA, npartitions=2))

@@ -218,6 +218,7 @@ def outcome_model(
         form, x, places = residual
         keys = np.dstack([U, places]).reshape(n, -1)
         _, first, kind = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        kind = kind.ravel()  # NumPy 2.0.0 returns a column.
         U, (group, visit, time) = U[first], np.moveaxis(places[first], 2, 0)
         shape = ResidualShape(form, x, group[:, 0].astype(int), visit.astype(int), time)
     elif (U[:1] == U).all():
