@@ -26,6 +26,8 @@ from skmixed._formula.terms import TermsSpec
 FORMAT = 2
 _TAG = "__skmixed__"
 _REQUIRED = inspect.Parameter.empty
+# Parameters that are meant to hold frames. They are encoded too, to outlive upgrades of pandas.
+_FRAMED = {"known_covariance"}
 # Each entry turns the encoded state of that format into the next format's.
 _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
     # Format 1 predates everything optional, so it uses nothing that a reader could lack.
@@ -58,6 +60,7 @@ def dump(
     given = {name: value for name, value in attributes.items() if name in parameters}
     fitted = {name: _encode(value) for name, value in attributes.items() if name not in given}
     uses = [*_departures(owner, attributes), *_uses([given, fitted])]
+    fitted |= {name: _encode(given.pop(name)) for name in _FRAMED if given.get(name) is not None}
     return {"format": FORMAT, "parameters": given, "fitted": fitted, "uses": [*dict.fromkeys(uses)]}
 
 
