@@ -1,4 +1,4 @@
-"""List the public names and signatures. To record additions:
+"""List the public names and signatures. To record those of a new release:
 
 python -m tests.release.public_api
 """
@@ -9,9 +9,13 @@ import inspect
 import pkgutil
 from pathlib import Path
 
+import numpy as np
+
 import skmixed
 
+# The first release's list has no version in its name.
 STORED = Path(__file__).with_suffix(".txt")
+CURRENT = STORED.with_stem(f"public_api-{skmixed.__version__}")
 
 
 def public_modules():
@@ -37,7 +41,7 @@ def signature_of(function):
     """Write a signature without annotations, whose text differs between versions of Python."""
     parameters = []
     for each in inspect.signature(function).parameters.values():
-        is_function = inspect.isroutine(each.default)
+        is_function = inspect.isroutine(each.default) or isinstance(each.default, np.ufunc)
         default = _Named(each.default.__name__) if is_function else each.default
         if each.name != "self":
             parameters.append(each.replace(annotation=each.empty, default=default))
@@ -64,8 +68,8 @@ def describe():
     return found
 
 
-def read():
-    lines = [line.partition("(") for line in STORED.read_text(encoding="utf-8").splitlines()]
+def read(path=STORED):
+    lines = [line.partition("(") for line in path.read_text(encoding="utf-8").splitlines()]
     return {name: bracket + rest for name, bracket, rest in lines}
 
 
@@ -106,4 +110,5 @@ def breaks(old, new):
 
 if __name__ == "__main__":
     lines = [f"{name}{signature}\n" for name, signature in describe().items()]
-    STORED.write_text("".join(lines), encoding="utf-8")
+    with CURRENT.open("x", encoding="utf-8") as file:
+        file.writelines(lines)

@@ -18,6 +18,7 @@ from sklearn.exceptions import ConvergenceWarning
 import skmixed
 from skmixed import datasets, families, priors
 from skmixed.model_selection import ClusterKFold, PriorSearchCV
+from tests.release.learner import LeastSquares
 
 SAVED = Path(__file__).parent / "saved"
 CHAINS = {"n_draws": 20, "n_warmup": 50, "n_chains": 2, "random_state": 0}
@@ -107,6 +108,16 @@ CASES = {
             ),
             datasets.load_sleepstudy,
         ),
+        (
+            skmixed.RandomEffectsRegressor(
+                LeastSquares(), "Reaction ~ (Days | Subject)", random_state=0
+            ),
+            datasets.load_sleepstudy,
+        ),
+        (
+            skmixed.RandomEffectsClassifier(LeastSquares(), "use ~ (1 | district)", random_state=0),
+            lambda: datasets.load_contraception()[["use", "age", "district"]].head(600),
+        ),
     ]
 }
 
@@ -119,8 +130,14 @@ def fit(name):
 
 
 def results(name, model):
+    found = results_on(CASES[name][1](), model)
+    if hasattr(model, "correlations"):
+        found["correlations"] = np.asarray(model.correlations()).tolist()
+    return found
+
+
+def results_on(data, model):
     """Return what a model says of itself, and of some known and some unseen groups."""
-    data = CASES[name][1]()
     rows = data.iloc[:: len(data) // 6].copy()
     for column in {"Subject", "subject", "district", "id"} & set(rows):
         rows[column] += 1000 * (np.arange(len(rows)) % 2)
@@ -129,8 +146,6 @@ def results(name, model):
     for method in ("predict", "predict_proba", "predict_interval", "log_predictive_density"):
         if hasattr(model, method):
             found[method] = getattr(model, method)(rows)
-    if hasattr(model, "correlations"):
-        found["correlations"] = model.correlations()
     if hasattr(model, "calibrate"):
         found["calibrate"] = model.calibrate(rows)["gold"]
     found["labels"] = summary.index
@@ -145,7 +160,7 @@ def fitted_attributes(model):
 
 def main():
     folder = SAVED / skmixed.__version__
-    folder.mkdir(parents=True, exist_ok=True)
+    folder.mkdir()
     for name in CASES:
         model = fit(name)
         record = {"attributes": fitted_attributes(model), "results": results(name, model)}

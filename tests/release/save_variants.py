@@ -84,7 +84,7 @@ def results(name, model):
 
 def main():
     folder = SAVED / skmixed.__version__ / "variants"
-    folder.mkdir(parents=True, exist_ok=True)
+    folder.mkdir()
     (folder / "objects.pickle").write_bytes(pickle.dumps(parameter_objects(), protocol=4))
     for name, (model, load) in VARIANTS.items():
         record = {"results": results(name, model.fit(load()))}

@@ -7,8 +7,15 @@ import pytest
 from tests.release import public_api
 
 
-def test_released_names_and_signatures_still_hold():
-    released = public_api.read()
+def test_this_release_is_recorded():
+    assert public_api.CURRENT.exists()
+
+
+@pytest.mark.parametrize(
+    "path", sorted(public_api.STORED.parent.glob("public_api*.txt")), ids=lambda path: path.stem
+)
+def test_released_names_and_signatures_still_hold(path):
+    released = public_api.read(path)
     assert "skmixed.MixedRegressor.predict" in released
     assert public_api.breaks(released, public_api.describe()) == []
 

@@ -28,6 +28,11 @@ NUMPY = {
     "numpy._core.multiarray.scalar",
     "numpy._core.numeric._frombuffer",
 }
+# Users do not make these, but files name them, so they stay where they are.
+WRAPPERS = {
+    f"skmixed.families.{name}"
+    for name in ("Censored", "Dispersed", "Extra", "Hurdle", "ZeroInflated")
+}
 each_file = pytest.mark.parametrize("path", FILES, ids=lambda p: f"{p.parent.name}-{p.stem}")
 fitted = functools.cache(fit)
 
@@ -59,14 +64,12 @@ def imported_names(saved):
 
 
 def private_names(saved):
-    names = imported_names(saved) - NUMPY - set(public_api.public_objects())
-    return {name for name in names if not name.startswith("builtins.")}
+    names = imported_names(saved) - NUMPY - WRAPPERS - set(public_api.public_objects())
+    return {name for name in names if not name.startswith(("builtins.", "tests.release.learner."))}
 
 
 def test_this_release_has_a_saved_model_of_every_estimator():
-    # An estimator gets its saved model with the release that first lists it.
-    names = {name for name in skmixed.__all__ if f"skmixed.{name}" in public_api.read()}
-    estimators = {name for name in names if name[0].isupper()} | {"PriorSearchCV"}
+    estimators = {name for name in skmixed.__all__ if name[0].isupper()} | {"PriorSearchCV"}
     assert {path.stem for path in FILES if path.parent.name == skmixed.__version__} == estimators
 
 
