@@ -134,7 +134,8 @@ def test_importances_ignore_units_and_origins():
 
 
 def test_recursive_elimination_with_a_grouping_column():
-    X, model = DATA[["g", "noise", "x", "a b"]], MixedRegressor("~ . + (1 | x0)")
+    # From scikit-learn 1.10, RFE passes a frame on as a frame, so these tests give it arrays.
+    X, model = DATA[["g", "noise", "x", "a b"]].to_numpy(), MixedRegressor("~ . + (1 | x0)")
     assert RFE(model, n_features_to_select=2).fit(X, Y).support_.tolist() == [1, 0, 1, 0]
     assert RFECV(model, min_features_to_select=2, cv=2).fit(X, Y).support_[[0, 2]].all()
 
@@ -142,15 +143,15 @@ def test_recursive_elimination_with_a_grouping_column():
 def test_recursive_elimination_cannot_change_what_a_name_means():
     X = DATA[["noise", "g", "x"]].assign(other=np.arange(len(DATA)) % 7)
     with pytest.raises(ValueError, match=r"'x1' would mean column [23]"):
-        RFE(MixedRegressor("~ . + (1 | x1)"), n_features_to_select=2).fit(X, Y)
+        RFE(MixedRegressor("~ . + (1 | x1)"), n_features_to_select=2).fit(X.to_numpy(), Y)
 
     X, model = X[["other", "noise", "x"]], MixedRegressor("~ . + (1 | x0)")
     y = X["noise"] + X["x"] + np.random.default_rng(0).normal(0, 0.1, len(X))
     selector = RFE(model, n_features_to_select=2)
     with pytest.raises(ValueError, match="'x0' would mean column 1"):
-        selector.fit(X, y)
+        selector.fit(X.to_numpy(), y)
     selector.set_params(importance_getter=lambda m: np.r_[1e99, m.feature_importances_[1:]])
-    assert selector.fit(X, y).support_[0]
+    assert selector.fit(X.to_numpy(), y).support_[0]
 
 
 def test_a_getter_of_ones_own_is_warned():

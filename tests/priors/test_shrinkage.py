@@ -124,7 +124,9 @@ def test_the_joint_prior_draws_what_is_defined(name):
     assert stats.ks_2samp(coef[:, 2], slopes[:, 1]).pvalue > 1e-3
     assert stats.ks_2samp(np.exp(scales[:, 0]), level).pvalue > 1e-3
     centred = joint.parts[0].prior
-    assert stats.kstest(coef @ joint.rows[0], "norm", (centred.loc, centred.scale)).pvalue > 1e-3
+    assert (
+        stats.kstest(coef @ joint.rows[0], stats.norm(centred.loc, centred.scale).cdf).pvalue > 1e-3
+    )
 
 
 def test_the_joint_density_is_normalised():
