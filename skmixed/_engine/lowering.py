@@ -37,7 +37,8 @@ class Lower(lowering.Lower):
         for label, used in analysis.compute_use_defs(self.blocks).usemap.items():
             earlier = self.dominators[label] - {label}
             single -= {name for name in used if homes.get(name) not in earlier}
-        self._singly_assigned_vars, self._blk_local_varmap = single, {}
+        self._singly_assigned_vars = single
+        self._blk_local_varmap: dict[str, Any] = {}
 
     def lower_function_body(self) -> Any:
         """Write each block after those that dominate it, and return the entry block."""

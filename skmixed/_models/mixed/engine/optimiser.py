@@ -158,10 +158,10 @@ class _Partial:
         if hasattr(whole, "known_hessian"):
             self.known_hessian = whole.known_hessian
 
-    def __call__(self, values: Floats) -> tuple[float, Floats]:
-        x = self._x.copy()
-        x[self._free] = values
-        value, gradient = self._whole(x)
+    def __call__(self, x: Floats) -> tuple[float, Floats]:
+        whole = self._x.copy()
+        whole[self._free] = x
+        value, gradient = self._whole(whole)
         return value, gradient[self._free]
 
     def curvature(self) -> Floats:
