@@ -66,7 +66,7 @@ CELLS = {
     ),
     "Bernoulli, half-t": (["bernoulli"], "x |", priors.HalfStudentT(5, 0.7)),
     "Poisson + Bernoulli, penalised complexity": (["poisson", "bernoulli"], "1 |", PENALISED),
-    # Eight correlated terms are swept by Gibbs's sampler.
+    # Eight correlated terms: Gibbs sweeps, or Hamiltonian moves if `coef_prior` conflicts.
     "four Gaussian outcomes, Huang-Wand": (["gaussian"] * 4, "x |", priors.HuangWand(scale=1.0)),
     "four Gaussian outcomes, LKJ": (["gaussian"] * 4, "x |", priors.LKJ(2, 1.0)),
 }

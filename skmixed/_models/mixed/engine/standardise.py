@@ -40,7 +40,7 @@ class Standardised:
         return Parameters(coef, mapped, dispersion * self.dispersion_units)
 
     def rotated(self, turns: list[Floats]) -> "Standardised":
-        """Return the same model with each factor's terms turned by an orthogonal matrix."""
+        """Return the same model with each factor's terms turned by an invertible matrix."""
         pairs = zip(self.problem.factors, turns, strict=True)
         factors = tuple(replace(factor, Z=(turn.T @ factor.Z.T).T) for factor, turn in pairs)
         maps = tuple(to @ turn for to, turn in zip(self.maps, turns, strict=True))

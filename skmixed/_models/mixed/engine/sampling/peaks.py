@@ -6,6 +6,7 @@ prior and the data. A climb from the data's scale finds neither, and no local mo
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,8 @@ _MAX_PEAKS = 12
 _MAX_CONDITION = 1e11
 # Past this atanh of a correlation, the way to its other sign is too narrow for the chains.
 _EXTREME = 2.0
+# Past this atanh of a partial correlation, a climb may have run into a funnel.
+_RIDGE = 1.5
 
 
 class Surface(NamedTuple):
@@ -110,6 +113,36 @@ def possible_start(surface: Surface, start: Floats) -> Floats:
     return points[inside.argmax()]
 
 
+def climb(surface: Surface, start: Floats) -> Fit:
+    """Return the normal approximation at the peak above `start`, keeping out of funnels.
+
+    Where a term nearly repeats the first j + 1, a prior's density in x can rise without bound, as
+    cosh(z)^j in that partial correlation, along a ridge that narrows faster and so holds no mass.
+    A climb that may have ended on one is made again, and weighs the narrowing.
+    """
+    powers = np.zeros(len(start))
+    places = [
+        j * (j > 1) for k in surface.space.blocks[:, 1] for i in range(k) for j in range(i + 1)
+    ]
+    powers[: len(places)] = places
+    if not powers.any():
+        return fit_peak(surface.log_densities, start, surface.slopes)
+    with suppress(np.linalg.LinAlgError):
+        fit = fit_peak(surface.log_densities, start, surface.slopes)
+        if (np.abs(fit.centre[powers > 0]) < _RIDGE).all():
+            return fit
+
+    def log_densities(xs: Floats) -> Floats:
+        return surface.log_densities(xs) - np.logaddexp(xs, -xs) @ powers
+
+    def slopes(x: Floats) -> tuple[float, Floats]:
+        assert surface.slopes is not None
+        value, gradient = surface.slopes(x)
+        return value - float(np.logaddexp(x, -x) @ powers), gradient - np.tanh(x) * powers
+
+    return fit_peak(log_densities, start, surface.slopes and slopes)
+
+
 def search(surface: Surface, first: Fit, origin: Floats, conflict: Conflict) -> Peaks:
     """Return the peaks that have real mass, given the one that a climb from `origin` reached."""
     if not len(origin) or not (conflict.squares or _is_suspect(surface, first.centre)):
@@ -127,7 +160,7 @@ def search(surface: Surface, first: Fit, origin: Floats, conflict: Conflict) -> 
                     starts += _starts(surface, fits[k].centre, origin, conflict)
             if not starts:
                 break
-            fit = _climb(surface.log_densities, starts.pop(0), surface.slopes)
+            fit = _attempt(surface, starts.pop(0))
             if fit is None or any(_are_same(fit, other) for other in fits):
                 continue
             if np.isfinite(_log_priors(surface, fit.centre[None])[0]):
@@ -151,16 +184,14 @@ def are_weighed(peaks: Peaks, draws: Floats) -> bool:
     return bool(peaks.masses.sum() > 0.99)
 
 
-def _climb(
-    log_densities: Callable[[Floats], Floats], start: Floats, slopes: Slopes | None
-) -> Fit | None:
-    if not np.isfinite(log_densities(start[None])[0]):
+def _attempt(surface: Surface, start: Floats) -> Fit | None:
+    if not np.isfinite(surface.log_densities(start[None])[0]):
         return None
     try:
-        fit = fit_peak(log_densities, start, slopes)
+        fit = climb(surface, start)
     except np.linalg.LinAlgError:
         return None
-    return fit if np.isfinite(log_densities(fit.centre[None])[0]) else None
+    return fit if np.isfinite(surface.log_densities(fit.centre[None])[0]) else None
 
 
 def _log_mass(surface: Surface, fit: Fit) -> float:
@@ -186,7 +217,8 @@ def _data_peak(surface: Surface, origin: Floats) -> Floats:
         gradient = gradient - np.nan_to_num(own[1:] - own[0], posinf=0, neginf=0) / 1e-6
         return value - own[0] - ((x - origin) ** 2).sum() / 8, gradient - (x - origin) / 4
 
-    fit = _climb(log_densities, origin, surface.slopes and slopes)
+    weak = surface._replace(log_densities=log_densities, slopes=surface.slopes and slopes)
+    fit = _attempt(weak, origin)
     return origin if fit is None else fit.centre
 
 

@@ -13,6 +13,7 @@ from skmixed._engine.sampling.chains import Run, Settings, sample
 from skmixed._engine.sampling.workspace import private_zeros
 from skmixed._models.mixed.engine.likelihood.mode import CoefPrior, fit_fixed
 from skmixed._models.mixed.engine.parameters import Parameters
+from skmixed._models.mixed.engine.sampling import axes
 from skmixed._models.mixed.engine.sampling.coordinates import unpack_all
 from skmixed._models.mixed.engine.sampling.general import GeneralStage
 from skmixed._models.mixed.engine.sampling.linear import LinearStage
@@ -26,8 +27,6 @@ from skmixed._models.mixed.engine.standardise import Standardised, is_linear
 # overhead; the second bounds the time spent on a posterior that will not mix.
 _FREE_WORK = 4_000
 _MAX_WORK = 3e7
-# The least eigenvalue of a correlation matrix.
-_NEARLY_SINGULAR = 0.1
 # Many levels pin x down, and their effects' conditional means then barely move between draws. They
 # cost more than the moves do, so they are taken at stored draws and at one in this many others.
 _SPARSE_MEANS = 8
@@ -68,9 +67,10 @@ def set_up(
     scaled: Standardised, build: Callable[[Standardised], tuple[list[Stage], Floats]]
 ) -> tuple[Standardised, list[Stage], Floats]:
     """Build the stages, on the axes that suit them; also return the dispersions at their peak."""
+    if (turns := axes.own_terms(scaled)) is not None:
+        scaled = scaled.rotated(turns)
     stages, phi = build(scaled)
-    turns = _principal_axes(scaled, stages, phi)
-    if turns is not None:
+    if (turns := axes.principal(scaled, stages, phi)) is not None:
         scaled = scaled.rotated(turns)
         stages, phi = build(scaled)
     return scaled, stages, phi
@@ -220,30 +220,6 @@ def prepare(
         if stages[index].search(phi, conflict):
             settle(index)
     return stages, phi
-
-
-def _principal_axes(scaled: Standardised, stages: list[Stage], phi: Floats) -> list[Floats] | None:
-    """Return each factor's turn to the axes of its nearly singular blocks, if there are any.
-
-    Such a block's posterior is a thin, curved ridge in the sds and correlations of its own terms.
-    On its axes it is only a small variance. No one turn suits several peaks.
-    """
-    if any(stage.has_far_peak for stage in stages):
-        return None
-    factors, found = scaled.problem.factors, False
-    turns = [np.eye(factor.size) for factor in factors]
-    for stage in stages:
-        root = unpack_all(stage.space, stage.fit.centre[None], phi)[0][0]
-        for f, terms in zip(stage.members, stage.solver.terms, strict=True):
-            for block in factors[f].prior_slices:
-                if block.stop - block.start == 1:
-                    continue
-                own = root[terms, terms][block, block]
-                unit = own / np.linalg.norm(own, axis=1, keepdims=True)
-                if np.linalg.svd(unit, compute_uv=False)[-1] ** 2 < _NEARLY_SINGULAR:
-                    axes = np.linalg.svd(own)[0]
-                    turns[f][block, block], found = axes * np.where(axes[0] < 0, -1, 1), True
-    return turns if found else None
 
 
 class MixedChain:

@@ -206,7 +206,7 @@ class Stage:
 
     def _climb(self, surface: peaks.Surface, start: Floats) -> None:
         start = peaks.possible_start(surface, start)
-        self.peaks.fits[0] = adaptation.fit_peak(surface.log_densities, start, surface.slopes)
+        self.peaks.fits[0] = peaks.climb(surface, start)
         if not (np.abs(self.fit.centre) < _LARGEST_X).all():
             raise ValueError(
                 "The priors are so far from the data's own scale that the posterior cannot be "
