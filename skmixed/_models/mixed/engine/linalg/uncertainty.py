@@ -129,10 +129,12 @@ class Uncertainty:
                     rest.T[:, self.positions[f][:, None] + np.arange(len(root))] @ root.T
                 )
                 continue
-            own = rng.standard_normal((*self.leaf_roots.shape[:2], n)) - self.border @ tail
+            # Saving changes the arrays' layout, which must not change how the products round.
+            roots, border = map(np.ascontiguousarray, (self.leaf_roots, self.border))
+            own = rng.standard_normal((*roots.shape[:2], n)) - border @ tail
             for a, link in enumerate(self.links()):
                 own[:, a] -= link @ rest
-            effects.append((self.leaf_roots @ own).transpose(2, 0, 1))
+            effects.append((roots @ own).transpose(2, 0, 1))
         return (self.coef_root @ tail).T, effects
 
     def chol(self) -> Any:
