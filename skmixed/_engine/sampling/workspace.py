@@ -6,18 +6,20 @@ import numpy as np
 
 from skmixed._engine.arrays import Floats
 
-# Two cache lines, which processors fetch in pairs.
-_MARGIN = 16
+# The values in a cache line.
+_LINE = 8
 
 
 def private_zeros(*shapes: tuple[int, ...]) -> list[Floats]:
-    """Return arrays that share no cache line with any others.
+    """Return arrays that each start a cache line, and share none with any others.
 
     Small arrays lie side by side, and a write to one takes its neighbours from the other cores.
     """
     sizes = [math.prod(shape) for shape in shapes]
-    whole, at, found = np.zeros(sum(sizes) + 2 * _MARGIN), _MARGIN, []
+    whole, found = np.zeros(sum(sizes) + _LINE * (len(sizes) + 5)), []
+    # Two lines are left at each end, since processors fetch them in pairs.
+    at = 2 * _LINE + -whole.ctypes.data // 8 % _LINE
     for shape, size in zip(shapes, sizes, strict=True):
         found.append(whole[at : at + size].reshape(shape))
-        at += size
+        at += size + -size % _LINE
     return found

@@ -18,8 +18,9 @@ from skmixed._engine.elementary import log
 from skmixed._engine.jit import inner, kernel, scalar
 from skmixed._models.mixed.engine.linalg.layout import Blocks, Pattern
 
-# Leaf levels handled together, so that their panels stay in cache.
-CHUNK = 1000
+# Leaf levels handled together, so that their panels stay in the nearest cache. A power of two would
+# put all of a panel's rows in the same few places there.
+CHUNK = 288
 
 
 @scalar

@@ -20,6 +20,7 @@ from skmixed._models.mixed.engine.sampling.stage import Cursor, Stage, fewest_wa
 
 # More would help the means further, but at the cost of the tails.
 _LEAN = 0.6
+_MOST_KEPT = 1000
 _NO_POINTS = np.empty((0, 0)), np.empty(0)
 _NO_MOVES = Record(_NO_POINTS[0], np.empty(0, np.int64), *_NO_POINTS), 0, False, False, 0.0
 
@@ -40,7 +41,7 @@ class LinearStage(Stage):
     def is_streamed(self) -> bool:
         """Whether a move keeps none of the leaf's factor, whose levels would overflow the cache."""
         s = self.solver.pattern
-        return s.q == 0 and s.m > CHUNK
+        return s.q == 0 and s.m > _MOST_KEPT
 
     @cached_property
     def _pattern(self) -> Pattern:
@@ -65,21 +66,19 @@ class LinearStage(Stage):
         products.panel[:, :-1], products.rest[: len(own.rest)] = own.panel, own.rest
         return products
 
-    def _model(self) -> Linear:
+    def _model(self, products: Blocks) -> Linear:
         s, (precision, linear, constant) = self._pattern, self.coef_prior
         prior = np.empty((s.p, s.p))
         prior[:-1, :-1], prior[-1, :-1], prior[:, -1] = precision, linear, [*linear, constant]
         sides = [self._blocks(CHUNK if self.is_streamed else s.m) for _ in range(2)]
-        model = Linear(
+        return Linear(
             (s, s._replace(m=0)),
-            self._products(),
+            products,
             prior,
             float(self.problem.weight.sum() - len(linear)),
             (sides[0], sides[1], self._blocks(s.m if self.is_streamed else 0)),
             *private_zeros((self.solver.size + 1,), (self.solver.size + 1,), (len(linear),)),
         )
-        self.set_statistics(model, *self._statistics)
-        return model
 
     def set_statistics(self, model: Linear, right: Floats, squares: float) -> None:
         """Give a chain's model another response, as `linear_statistics` sums it up."""
@@ -117,8 +116,9 @@ class LinearStage(Stage):
         if not self.solver.flat.any():
             self.solver.set_weights(problem.weight * problem.size)
         self._response = problem.y - offset
-        self._statistics = linear_statistics(problem, self.solver, self._response)
-        scout = self._scout = Cursor(self._model(), self._walker(phi), np.random.default_rng(0))
+        model = self._model(self._products())
+        self.set_statistics(model, *linear_statistics(problem, self.solver, self._response))
+        scout = self._scout = Cursor(model, self._walker(phi), np.random.default_rng(0))
         self._climb(self._surface(phi), self.fit.centre)
         scout.walker = self._walker(phi)
         size, out = self.solver.size, np.empty((1, self.dimension + len(self.prior) - 1))
@@ -135,7 +135,8 @@ class LinearStage(Stage):
     def add_chain(self, phi: Floats, rng: np.random.Generator) -> Cursor:
         """Start a chain near the peak."""
         walker = self._scattered_walker(partial(self._log_posteriors, self._scout), phi, rng)
-        cursor = Cursor(self._model(), walker, rng)
+        # Chains share the products until they differ: a copy for each would overflow the cache.
+        cursor = Cursor(self._model(self._scout.model.products), walker, rng)
         self.effects(cursor)[:] = self._peak
         self.cursors.append(cursor)
         return cursor
@@ -156,6 +157,8 @@ class LinearStage(Stage):
     def enter(self, cursor: Cursor, offset: Floats, coef: Floats, phi: Floats) -> None:
         """Take over a chain from the stage before."""
         super().enter(cursor, offset, coef, phi)
+        if cursor.model.products is self._scout.model.products:
+            cursor.model = cursor.model._replace(products=self._products())
         statistics = linear_statistics(self.problem, self.solver, self.problem.y - offset)
         self.set_statistics(cursor.model, *statistics)
 
