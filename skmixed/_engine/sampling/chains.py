@@ -42,6 +42,10 @@ class Chain(Protocol):
         """
 
 
+class Stuck(Exception):
+    """The chains need more transitions a draw than `Settings.patience` allows."""
+
+
 @dataclass(frozen=True)
 class Settings:
     """What the user asked of a sampler. `n_warmup` is None when warm-up finds its own length."""
@@ -52,6 +56,7 @@ class Settings:
     n_threads: int
     seed: np.random.SeedSequence
     verbose: bool
+    patience: float = math.inf
 
     def generators(self) -> list[np.random.Generator]:
         """Return one independent stream for each chain, the same ones at every call."""
@@ -180,7 +185,7 @@ class _Runner:
 
     def __init__(self, chains: Sequence[Chain], n_values: int, settings: Settings) -> None:
         self.chains, self.n_values, self.verbose = chains, n_values, settings.verbose
-        n_threads = min(settings.n_threads, len(chains))
+        self.patience, n_threads = settings.patience, min(settings.n_threads, len(chains))
         self.name = f"skmixed-{id(self):x}-"
         self.pool = ThreadPoolExecutor(n_threads, self.name) if n_threads > 1 else None
         self.stop = threading.Event()
@@ -200,6 +205,8 @@ class _Runner:
                 time.sleep(0.001)
 
     def run(self, rows: int, thin: int, *, keep: bool) -> Floats:
+        if thin > self.patience:
+            raise Stuck
         out = np.empty((len(self.chains), rows, self.n_values))
         bar = None
         if self.verbose:

@@ -53,14 +53,14 @@ def test_the_likelihood_is_exact_and_its_expansion_is_of_second_order(domain, n_
 
 
 @pytest.mark.parametrize("queued", [False, True])
-def test_jumps_under_a_poor_expansion_keep_the_exact_posterior(queued, monkeypatch):
-    monkeypatch.setattr(jumps, "_CELLS_IN_CACHE", 0 if queued else np.inf)
+def test_jumps_under_a_poor_expansion_keep_the_exact_posterior(queued):
     layout, truth, x, y = study([0, 1, 0, 1, 1, 2], 300)
     fixed = layout, summarise(x, y, np.ones(6, bool)), priors_of(layout)
     exact, found = np.empty((3000, len(truth))), np.empty((8000, len(truth)))
     DomainChain(*fixed, truth.copy(), np.random.default_rng(0)).advance(exact, -1, 1)
     # Uncorrected, this would move a coefficient and a variance by about half their sds.
-    plan = jumps.plan_at(layout, x, y, exact.mean(axis=0))._replace(n_passes=1 + queued)
+    plan = jumps.plan_at(layout, x, y, exact.mean(axis=0))
+    plan = plan._replace(n_passes=2, queue=6) if queued else plan
     plan.expansion.gradient[[0, -1]] += 0.5 / exact.std(axis=0)[[0, -1]]
     chain = jumps.JumpingChain(*fixed, plan, exact[-1].copy(), np.random.default_rng(1))
     chain.prepare()
@@ -80,7 +80,7 @@ def test_a_large_cohort_jumps_from_anywhere_however_its_draws_are_divided(monkey
     fixed, rng = (layout, summarise(x, y), priors_of(layout)), np.random.default_rng(0)
     start = starting_point(layout, rng)
     plan = jumps.plan_jumps(DomainChain(*fixed, start.copy(), rng), x, y)
-    assert plan.n_jumps <= 2
+    assert plan.n_jumps <= 2 and plan.queue > 2
     whole, pieces = np.empty((2, 250, len(truth)))
     for out, ends in ((whole, []), (pieces, [1, 9, 64, 65, 200])):
         chain = jumps.JumpingChain(*fixed, plan, start.copy(), np.random.default_rng(1))

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 from skmixed import BayesianMixedRegressor, priors
-from skmixed._models.mixed.engine.sampling import axes, peaks
+from skmixed._models.mixed.engine.sampling import axes, peaks, reserve
 from skmixed._models.mixed.engine.sampling.coordinates import Space
 from skmixed._models.mixed.engine.sampling.gibbs import posterior as gibbs
 
@@ -44,6 +44,34 @@ def test_the_posterior_is_that_of_gibbs_sweeps_which_have_no_axes(k, monkeypatch
     error = np.hypot(turned["mcse"], swept["mcse"])
     assert_allclose((turned["estimate"] - swept["estimate"]) / error, 0, atol=4)
     assert_allclose(turned["se"], swept["se"], rtol=0.15)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_chains_mix_when_three_terms_move_as_one(seed):
+    rng, g = np.random.default_rng(seed), np.arange(240) // 12
+    X = rng.normal(0.5, 1, (len(g), 2))
+    y = rng.normal(2 * (rng.normal() + X @ rng.normal(size=2)) * rng.normal(size=20)[g])
+    data = pd.DataFrame(X, columns=["a", "b"]).assign(g=g, y=y)
+    model = BayesianMixedRegressor("y ~ a + b + (a + b | g)", random_state=0).fit(data)
+    assert model.thin_ < 50 and model.summary()["ess_bulk"].min() > 400
+
+
+def test_sweeps_take_over_from_stuck_moves_with_the_same_posterior(monkeypatch):
+    moved = fit(3, 10, 2)
+    monkeypatch.setattr(reserve, "_PATIENCE", (0, np.inf))
+    expected, found = moved.summary(), fit(3, 10, 2).summary()
+    z = (found["estimate"] - expected["estimate"]) / np.hypot(found["mcse"], expected["mcse"])
+    assert 0 < z.abs().min() <= z.abs().max() < 4
+    assert_allclose(found["se"], expected["se"], rtol=0.15)
+
+
+@pytest.mark.parametrize(
+    ("patience", "options"), [(0, {}), (np.inf, {"prior": priors.PenalizedComplexity()})]
+)
+def test_the_moves_go_on_if_sweeps_stick_too_or_cannot_run(patience, options, monkeypatch):
+    expected = fit(3, 10, 2, **options).draws_
+    monkeypatch.setattr(reserve, "_PATIENCE", (0, patience))
+    assert_array_equal(fit(3, 10, 2, **options).draws_, expected)
 
 
 def test_a_climb_stays_off_a_ridge_that_rises_without_bound():

@@ -105,7 +105,7 @@ class Dense:
 @pytest.fixture
 def by_gibbs(monkeypatch):
     monkeypatch.setattr(gibbs, "FEWEST_TERMS", 2)
-    monkeypatch.setattr(gibbs, "_is_cheaper", lambda problem: True)
+    monkeypatch.setattr(gibbs, "are_quicker", lambda problem: True)
     monkeypatch.setattr(gaussian, "GaussianStage", None)
 
 
@@ -166,7 +166,7 @@ def test_an_outcome_may_have_no_effects_and_another_an_offset(monkeypatch):
     model = BayesianMultivariateMixedRegressor(formulas, residual_correlation=True, random_state=0)
     expected = model.fit(data).summary()
     monkeypatch.setattr(gibbs, "FEWEST_TERMS", 2)
-    monkeypatch.setattr(gibbs, "_is_cheaper", lambda problem: True)
+    monkeypatch.setattr(gibbs, "are_quicker", lambda problem: True)
     monkeypatch.setattr(gaussian, "GaussianStage", None)
     found = model.fit(data).summary()
     error = np.hypot(found["mcse"], expected["mcse"])

@@ -14,7 +14,7 @@ from skmixed._engine.elementary import log
 from skmixed._engine.jit import inner
 from skmixed._models.domains.engine.layout import ParameterLayout
 
-_BLOCK = 160
+_BLOCK = 288
 
 
 class Cohort(NamedTuple):

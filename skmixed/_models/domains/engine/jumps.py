@@ -47,7 +47,7 @@ _READ_PER_DRAWN = 120
 _SWEEPS_PER_DRAW = 1.5
 _MAX_PASSES, _MAX_JUMPS = 2, 6
 # A cohort of more cells than this outgrows the cache, and is read once for several proposals.
-_CELLS_IN_CACHE, _QUEUE = 500_000, 6
+_CELLS_IN_CACHE, _MAX_QUEUE = 500_000, 16
 _PILOT_SWEEPS, _TRIAL_JUMPS = 30, 100
 # A transition has enough jumps that all are refused no more often than this.
 _STILL = 0.06
@@ -64,6 +64,7 @@ class Plan(NamedTuple):
     level: float  # the log-likelihood at the expansion's centre
     n_passes: int  # rounds of updates in a jump
     n_jumps: int  # in a transition
+    queue: int = 1  # proposals that share one reading of the persons
 
 
 class JumpSpace(NamedTuple):
@@ -248,8 +249,7 @@ class JumpingChain(DomainChain):
     ) -> None:
         super().__init__(layout, data, priors, state, rng, tails)
         # Heavy tails change the priors after each transition, which would outdate a queue.
-        queue = _QUEUE if plan.persons.y.size > _CELLS_IN_CACHE and tails is None else 1
-        self.plan, self.own = plan, jump_space(layout, plan.persons, queue)
+        self.plan, self.own = plan, jump_space(layout, plan.persons, 1 if tails else plan.queue)
         self.is_settled, self.due = False, 0
 
     def prepare(self) -> float:
@@ -302,4 +302,7 @@ def plan_jumps(pilot: DomainChain, predictors: Floats, y: Floats) -> Plan | None
     trial.prepare()
     refused = 1 - trial.jump(np.empty((1, len(centre))), _TRIAL_JUMPS)
     enough = [count for count in range(1, most + 1) if refused**count <= _STILL]
+    if y.size > _CELLS_IN_CACHE:
+        # A refusal wastes the rest of a queue, and a reading costs about two proposals.
+        plan = plan._replace(queue=round(2 / math.sqrt(max(refused, (2 / _MAX_QUEUE) ** 2))))
     return plan._replace(n_jumps=enough[0]) if enough else None

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from skmixed._engine.arrays import ints
 from skmixed._engine.sampling.chains import Settings
 from skmixed._models.mixed.engine.correlated.units import is_gaussian
 from skmixed._models.mixed.engine.problem import Problem
-from skmixed._models.mixed.engine.sampling import posterior
+from skmixed._models.mixed.engine.sampling import posterior, reserve
 from skmixed._models.mixed.engine.sampling.gaussian import beside, shrunken
 from skmixed._models.mixed.engine.sampling.gaussian import posterior as gaussian
 from skmixed._models.mixed.engine.sampling.gaussian.latent import AsEffects
@@ -34,11 +35,13 @@ def draw(
             return beside.draw(own, priors.table, priors.coef_rows, priors.coef_target, settings)
         return _draw_as_effects(problem, plain, priors, settings, is_own)
     if priors.columns is None or priors.coefficients.is_normal:
-        if gaussian.suits(problem, priors.table):
-            rows, target = priors.coef_rows, priors.coef_target
-            return gaussian.draw(problem, priors.table, rows, target, settings)
-        coef_prior = posterior.standardise_prior(plain.scaled, priors.coef_rows, priors.coef_target)
-        return posterior.draw(plain.scaled, priors.table, coef_prior, settings)
+        table, normal = priors.table, (priors.coef_rows, priors.coef_target)
+        if gaussian.suits(problem, table):
+            moves = partial(gaussian.draw, problem, table, *normal)
+        else:
+            coef_prior = posterior.standardise_prior(plain.scaled, *normal)
+            moves = partial(posterior.draw, plain.scaled, table, coef_prior)
+        return reserve.draw(moves, problem, table, normal, settings)
     joint = priors.coefficients
     sampler = shrunken if problem.residuals else chain
     found = sampler.draw(problem, priors.table, _scaled_prior(joint, priors.columns), settings)

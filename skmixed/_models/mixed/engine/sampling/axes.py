@@ -25,6 +25,11 @@ def _has_few_levels(factor: Factor, block: slice) -> bool:
     return k > 2 and factor.n_levels < _LEVELS_PER_TERM * k
 
 
+def are_distinct(to: Floats) -> bool:
+    """Say whether the data's terms can serve as axes, given the map from orthonormal ones."""
+    return bool(np.linalg.cond(to / np.linalg.norm(to, axis=1, keepdims=True)) < _MAX_CONDITION)
+
+
 def own_terms(scaled: Standardised) -> list[Floats] | None:
     """Return each factor's turn back to the data's terms, if some block is better off on them."""
     factors, found = scaled.problem.factors, False
@@ -33,9 +38,8 @@ def own_terms(scaled: Standardised) -> list[Floats] | None:
         for block in factor.prior_slices:
             if _has_few_levels(factor, block) and np.triu(to[block, block], 1).any():
                 back = np.linalg.inv(to[block, block])
-                back /= np.linalg.norm(back, axis=0)
-                if np.linalg.cond(back) < _MAX_CONDITION:
-                    turn[block, block], found = back, True
+                if are_distinct(to[block, block]):
+                    turn[block, block], found = back / np.linalg.norm(back, axis=0), True
     return turns if found else None
 
 

@@ -86,6 +86,11 @@ def block_coordinates(space: Space) -> list[slice]:
     return list(block_slices([k * (k + 1) // 2 for k in space.blocks[:, 1]]))
 
 
+def row_places(space: Space) -> Ints:
+    """Return the blocks' coordinates' places in their rows: 0 for a log sd, j for a correlation."""
+    return ints([j for k in space.blocks[:, 1] for i in range(k) for j in range(i + 1)])
+
+
 def sd_coordinates(space: Space) -> dict[int, int]:
     """Return the place in x of the log sd of each term that has one to itself."""
     # Within a block, term i's log sd follows i sds and their correlations.

@@ -19,6 +19,7 @@ from skmixed._models.mixed.engine.sampling.coordinates import (
     Space,
     block_coordinates,
     pack,
+    row_places,
     unpack_all,
 )
 
@@ -121,10 +122,8 @@ def climb(surface: Surface, start: Floats) -> Fit:
     A climb that may have ended on one is made again, and weighs the narrowing.
     """
     powers = np.zeros(len(start))
-    places = [
-        j * (j > 1) for k in surface.space.blocks[:, 1] for i in range(k) for j in range(i + 1)
-    ]
-    powers[: len(places)] = places
+    places = row_places(surface.space)
+    powers[: len(places)] = places * (places > 1)
     if not powers.any():
         return fit_peak(surface.log_densities, start, surface.slopes)
     with suppress(np.linalg.LinAlgError):
@@ -278,7 +277,7 @@ def _log_priors(surface: Surface, xs: Floats) -> Floats:
 def _prior_summits(surface: Surface, points: Floats) -> list[Ints]:
     """Return the prior's peaks along some paths, in the measure that no change of terms alters."""
     values = _log_priors(surface, points)
-    powers = [j for k in surface.space.blocks[:, 1] for i in range(k) for j in range(i + 1)]
+    powers = row_places(surface.space)
     z = np.abs(points[:, : len(powers)])
     values -= (z + np.log1p(np.exp(-2 * z))) @ powers
     return [_summits(each) for each in values.reshape(-1, len(_STEPS))]

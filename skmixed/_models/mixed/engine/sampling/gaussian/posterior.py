@@ -58,7 +58,7 @@ def draw(
     """Run the chains, given that ``rows @ beta - target`` is standard normal."""
     scaled = in_units(problem)
     prior = posterior.standardise_prior(scaled, rows, target)
-    if sweeps := gibbs.prepare(scaled, priors, prior):
+    if gibbs.are_quicker(scaled.problem) and (sweeps := gibbs.prepare(scaled, priors, prior)):
         return gibbs.draw(scaled, sweeps, settings)
 
     def build(each: Standardised) -> tuple[list[Stage], Floats]:

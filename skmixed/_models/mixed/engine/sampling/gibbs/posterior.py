@@ -10,6 +10,7 @@ from skmixed._engine.sampling.chains import Settings, sample
 from skmixed._models.mixed.engine.likelihood.mode import CoefPrior
 from skmixed._models.mixed.engine.parameters import Parameters
 from skmixed._models.mixed.engine.problem import Problem
+from skmixed._models.mixed.engine.sampling import axes
 from skmixed._models.mixed.engine.sampling.coordinates import pack
 from skmixed._models.mixed.engine.sampling.gibbs import forms, kernel
 from skmixed._models.mixed.engine.sampling.gibbs.design import Design, lay_out, owners
@@ -23,7 +24,6 @@ from skmixed._models.mixed.engine.standardise import Standardised
 # may cost as much as one of their evaluations, of which they need more as the terms grow.
 FEWEST_TERMS = 7
 _MAX_THIN = 128
-_MAX_CONDITION = 1e3
 
 
 class Sweeps(NamedTuple):
@@ -35,16 +35,13 @@ class Sweeps(NamedTuple):
 
 
 def prepare(scaled: Standardised, priors: PriorTable, coef_prior: CoefPrior) -> Sweeps | None:
-    """Return None unless sweeps suit this Gaussian model.
+    """Return None unless sweeps can sample this Gaussian model, which has a `size`.
 
     They would not find a second peak, so priors that could make one are left to other samplers.
     """
     problem = scaled.problem
-    if not _has_the_shape(problem) or not _is_cheaper(problem):
-        return None
     # The sweeps work on the data's own terms.
-    to = scaled.maps[0]
-    if not np.linalg.cond(to / np.linalg.norm(to, axis=1, keepdims=True)) < _MAX_CONDITION:
+    if not axes.are_distinct(scaled.maps[0]):
         return None
     # A variance that grew to take up a conflict would cost more than 1 for each level.
     conflict = Conflict.of(coef_prior, np.zeros(len(coef_prior.linear)))
@@ -67,21 +64,24 @@ def prepare(scaled: Standardised, priors: PriorTable, coef_prior: CoefPrior) -> 
     return Sweeps(design, between.reordered(design.ranking), within) if between and within else None
 
 
-def _has_the_shape(problem: Problem) -> bool:
+def size(problem: Problem) -> int:
+    """Return the terms in the largest block, or 0 unless the model has the shape for sweeps."""
     if len(problem.factors) != 1 or problem.has_extras:
-        return False
+        return 0
     factor = problem.factors[0]
-    if factor.sparse or factor.structured or max(factor.blocks) < FEWEST_TERMS:
-        return False
     # Only the structure that correlates a row's outcomes has no sds of its own.
     is_by_row = all(
         not each.form.has_sds and each.form.k == problem.n_outcomes for each in problem.residuals
     )
-    return is_by_row and all(family.estimates_dispersion for family in problem.families)
+    if factor.sparse or factor.structured or not is_by_row:
+        return 0
+    return max(factor.blocks) * all(family.estimates_dispersion for family in problem.families)
 
 
-def _is_cheaper(problem: Problem) -> bool:
+def are_quicker(problem: Problem) -> bool:
     """Compare a sweep with one evaluation of the marginal posterior."""
+    if size(problem) < FEWEST_TERMS:
+        return False
     factor, count, p = problem.factors[0], problem.n_outcomes, problem.X.shape[1]
     k, m = factor.size, factor.n_levels
     n = (len(problem.y) if problem.residuals else m * k) / count
