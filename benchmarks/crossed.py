@@ -83,7 +83,10 @@ def growth(n_rows):
     sizes = n_rows // 4, 10 * n_rows // 4
     header("Family", *(f"{size:,} rows" for size in sizes), "Ratio")
     for family in FAMILIES:
-        small, large = (timed(ours, simulate(size, family), family)[1] for size in sizes)
+        both = [simulate(size, family) for size in sizes]
+        # In turns, since the machine's speed drifts.
+        runs = [[timed(ours, data, family)[1] for data in both] for _ in range(3)]
+        small, large = np.median(runs, axis=0)
         row(family, f"{small:.2f} s", f"{large:.2f} s", f"{large / small:.1f}")
 
 

@@ -4,6 +4,7 @@ Each rule fills in the rows that it can vouch for, and leaves NaN in the others.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,7 +26,9 @@ from skmixed._models.mixed.prediction.draws import (
 )
 from skmixed._models.mixed.prediction.mixtures import at_own_levels
 from skmixed._models.mixed.prediction.rows import AVERAGED, FITTED, GIVEN, EncodedRows
+from skmixed._models.mixed.prediction.targets import Target
 from skmixed._models.mixed.results.fitted import MixedFit
+from skmixed.families import Family
 
 # Fewer rows do not repay the preparation, and fewer draws say too little about their shape.
 _MANY_ROWS, _MANY_DRAWS = 10_000, 100
@@ -72,6 +75,31 @@ def batch_medians(fit: MixedFit, rows: EncodedRows, event: bool = True) -> Float
     for at in _chunks(len(rows), 2 * parameters.shape[1]):
         out[at] = medians(np.hstack([rows.X[at], variances.values(at)])) + rows.offset[at]
     return normal_average(LOG, out, None, event)
+
+
+def under_log_link(
+    fit: MixedFit, rows: EncodedRows, family: Family, target: Target
+) -> tuple[MixedFit, EncodedRows] | None:
+    """Restate a target as exp(eta), if it is the mean times a factor that all the rows share.
+
+    The factor's log becomes one more coefficient. A constant zero inflation is of this kind.
+    """
+    is_unbounded = family.link_code == LOG and not family.is_proportion
+    if not is_unbounded or not target.is_proportional or target.reads_size:
+        return None
+    own, etas = fit.parameters, []
+    for (X, offset, Z), is_read in zip(rows.extras, target.reads[1:], strict=False):
+        if is_read and ((X[0] != X).any() or np.ptp(offset) or any(each.any() for each in Z)):
+            return None
+        etas.append(own.coef @ X[0] + offset[0])
+    ones, dispersion = np.ones(len(own.coef)), own.dispersion[:, rows.outcome[0]]
+    with np.errstate(over="ignore", divide="ignore"):
+        logs = np.log(target.function(ones, ones, dispersion, *family.extra_values(etas)))
+    if not np.isfinite(logs).all():
+        return None
+    design = rows.design._replace(X=np.column_stack([rows.X, np.ones(len(rows))]))
+    wider = replace(own, coef=np.column_stack([own.coef, logs]))
+    return replace(fit, parameters=wider), rows.under(design)
 
 
 def _chunks(n: int, width: int) -> Iterator[slice]:

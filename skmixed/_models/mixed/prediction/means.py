@@ -7,7 +7,12 @@ import numpy as np
 from skmixed._engine.arrays import Floats
 from skmixed._engine.links import IDENTITY, INVERSE, LOG
 from skmixed._models.mixed.engine.predictive.averages import draw_average, normal_average
-from skmixed._models.mixed.prediction.batches import batch_means, batch_medians, is_large
+from skmixed._models.mixed.prediction.batches import (
+    batch_means,
+    batch_medians,
+    is_large,
+    under_log_link,
+)
 from skmixed._models.mixed.prediction.classes import class_probabilities
 from skmixed._models.mixed.prediction.draws import DRAWS_FOR_MEANS, centre, widest_variance
 from skmixed._models.mixed.prediction.given import GivenRows
@@ -100,7 +105,10 @@ def _target_means(
     # What is not a probability is an exponential, or has one as a factor.
     is_bounded = family.link_code not in (LOG, INVERSE) if target.reads[0] else target.is_share
     median = not is_bounded and (is_integrated or family.link_code == INVERSE)
-    for each in mixtures(fit, rows, evidence, _DRAWS_FOR_PARTS, spread=False):
+    if is_large(fit, rows) and (plain := under_log_link(fit, rows, family, target)):
+        out[rows.position] = found = batch_medians(*plain) if median else batch_means(*plain, LOG)
+        rows = rows.where(np.isnan(found))
+    for each in mixtures(fit, rows, evidence, _DRAWS_FOR_PARTS, spread=False) if len(rows) else ():
         means = Joint.of(family, each).average(target)
         out[each.rows.position] = _median(means) if median else means.mean(axis=1)
 

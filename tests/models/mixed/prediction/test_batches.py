@@ -4,10 +4,12 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special
 
+from skmixed import BayesianMixedRegressor
 from skmixed._engine.links import LOG
 from skmixed._models.mixed.engine.predictive.medians import Medians
 from skmixed._models.mixed.prediction import batches, means
@@ -163,3 +165,43 @@ def test_medians_under_heavy_tails_and_ties(n_groups):
     assert np.nanmax(errors) < 0.02
     # With four groups the variance has no variance, and some rows are left to the draws.
     assert np.isnan(errors).mean() <= (0.5 if n_groups == 4 else 0)
+
+
+@pytest.mark.parametrize("effects", ["conditional", "marginal"])
+@pytest.mark.parametrize(
+    ("family", "options", "is_shared"),
+    [
+        ("poisson", {"zero_inflation": "1"}, True),
+        ("lognormal", {"hurdle": "1"}, True),
+        ("poisson", {"zero_inflation": "x"}, False),
+        ("poisson", {"zero_inflation": "1 + (1 | g)"}, False),
+        ("poisson", {"hurdle": "1"}, False),
+    ],
+)
+def test_a_factor_that_all_rows_share_needs_no_draws(
+    family, options, is_shared, effects, monkeypatch
+):
+    rng, g = np.random.default_rng(0), np.arange(400) // 10
+    rows = pd.DataFrame({"g": g, "x": rng.normal(size=400)})
+    mean = np.exp(0.5 + 0.4 * rows.x + rng.normal(0, 0.5, 40)[g])
+    y = rng.poisson(mean) if family == "poisson" else mean * rng.lognormal(0, 0.7, 400)
+    fitted = BayesianMixedRegressor("y ~ x + (1 | g)", family=family, random_state=0, **options)
+    fitted.fit(rows.assign(y=y * (rng.random(400) > 0.3)))
+    left, mixtures = [], means.mixtures
+    monkeypatch.setattr(
+        means, "mixtures", lambda *a, **k: left.append(len(a[1])) or mixtures(*a, **k)
+    )
+    found = fitted.predict(rows, effects)
+    assert sum(left) < 40 if is_shared else sum(left) == 400
+    if is_shared:
+        zero = fitted.draws_.filter(like="zero").to_numpy()
+        kept = fitted._fit.kept if effects == "conditional" else slice(None)
+        coef, sd = fitted.draws_[["Intercept", "x"]].to_numpy(), fitted._fit.parameters.roots[0]
+        eta = coef[kept] @ np.c_[np.ones(400), rows.x].T
+        eta += (
+            fitted._fit.effect_draws[0][:, g, 0] if effects == "conditional" else sd[:, 0] ** 2 / 2
+        )
+        if family == "lognormal":
+            eta += fitted._fit.parameters.dispersion[kept, :1] / 2
+        draws = np.exp(eta) * special.expit(-zero[kept])
+        assert_close(found, draws, np.mean if effects == "conditional" else np.median)
