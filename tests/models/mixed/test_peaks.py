@@ -7,10 +7,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 from sklearn.exceptions import ConvergenceWarning
 
-from skmixed import BayesianMixedRegressor
+from skmixed import BayesianMixedRegressor, BayesianMultivariateMixedRegressor
 from skmixed._models.mixed.engine.sampling import peaks, stage
 from skmixed._models.mixed.engine.sampling.adaptation import Fit, Peaks
 from skmixed._models.mixed.engine.sampling.coordinates import pack
+from skmixed._models.mixed.engine.sampling.gaussian import posterior as gaussian
+from skmixed._models.mixed.engine.sampling.gibbs import forms
 from skmixed.datasets import load_epil, load_sleepstudy
 from skmixed.priors import CovariancePrior, HuangWand, InverseGamma, InverseWishart, Normal
 
@@ -182,6 +184,42 @@ def test_chains_that_do_not_cross_have_not_weighed_the_peaks():
     assert peaks.are_weighed(two, x + 20 * (rng.random(x.shape) < 0.3))
     assert not peaks.are_weighed(two, x)
     assert not peaks.are_weighed(two, x + np.array([0, 0, 0, 20])[:, None, None])
+
+
+@pytest.mark.parametrize(
+    ("gap", "width", "masses"), [(4, 1, [1.0]), (10, 1, [0.6, 0.4]), (1, 1e-3, [0.6, 0.4])]
+)
+def test_peaks_are_joined_unless_a_valley_or_a_cliff_lies_between(gap, width, masses):
+    def log_densities(xs):
+        parts = stats.norm.logpdf(xs, [0, gap], [1, width])
+        return special.logsumexp(parts, axis=1, b=[0.6, 0.4])
+
+    fits = [Fit(np.array([[at], [1], [0]], float), np.eye(1), np.eye(1)) for at in (0, gap)]
+    surface = peaks.Surface(None, None, log_densities, None)
+    assert_allclose(peaks.joined(surface, Peaks(fits, np.array([0.6, 0.4]))).masses, masses)
+
+
+def test_hamiltonian_moves_cross_between_close_peaks_as_gibbs_sweeps_do(monkeypatch):
+    rng, g = np.random.default_rng(18), np.arange(40) // 5
+    x, b = rng.normal(0.3, 0.7, 40), rng.normal(size=(2, 8, 4)) * rng.lognormal(0, 1, (2, 1, 4))
+    data = pd.DataFrame(rng.normal(b[0, g] + x[:, None] * b[1, g], 0.7), columns=list("abcd"))
+    model = BayesianMultivariateMixedRegressor(
+        [f"{name} ~ x + (x | g)" for name in data],
+        prior=HuangWand(scale=1.0),
+        coef_prior=Normal(0, 0.7),
+        n_draws=400,
+        random_state=0,
+    )
+    data, counts, joined = data.assign(g=g, x=x), [], peaks.joined
+    monkeypatch.setattr(peaks, "joined", lambda *a: counts.append(len(a[1].fits)) or joined(*a))
+    found = model.fit(data).summary()
+    assert counts[0] > 1 and model.thin_ < 20
+    monkeypatch.setattr(peaks, "_CONFLICT", np.inf)
+    monkeypatch.setattr(forms, "_is_narrow", lambda *_: False)
+    monkeypatch.setattr(gaussian, "GaussianStage", None)
+    swept = model.fit(data).summary()
+    error = np.hypot(found["mcse"], swept["mcse"])
+    assert_allclose((found["estimate"] - swept["estimate"]) / error, 0, atol=4)
 
 
 def test_a_search_that_finds_nothing_changes_no_draw(monkeypatch):

@@ -32,6 +32,8 @@ _CONFLICT = 9.0
 _LEAST_MASS = 1e-4
 # Climbs that end within this many sds of each other have found the same peak.
 _SAME = 2.0
+# Hamiltonian moves cross a dip of this depth in the log density.
+_SHALLOW = 5.0
 _MAX_CLIMBS = 60
 # Every move pays for each peak.
 _MAX_PEAKS = 12
@@ -169,6 +171,21 @@ def search(surface: Surface, first: Fit, origin: Floats, conflict: Conflict) -> 
     masses = np.exp(np.array(log_masses) - max(log_masses))
     kept = [k for k in np.argsort(-masses)[:_MAX_PEAKS] if masses[k] >= _LEAST_MASS]
     return Peaks([fits[k] for k in kept], masses[kept] / masses.sum())
+
+
+def joined(surface: Surface, found: Peaks) -> Peaks:
+    """Count as one the peaks between which a straight path stays nearly as high as the higher."""
+    masses, kept = found.masses.copy(), list[int]()
+    for k, fit in enumerate(found.fits):
+        for j in kept:
+            heights = surface.log_densities(np.linspace(found.fits[j].centre, fit.centre, 25))
+            if np.ptp(heights) < _SHALLOW:
+                masses[j] += masses[k]
+                break
+        else:
+            kept.append(k)
+    kept.sort(key=lambda k: -masses[k])
+    return Peaks([found.fits[k] for k in kept], masses[kept])
 
 
 def are_weighed(peaks: Peaks, draws: Floats) -> bool:

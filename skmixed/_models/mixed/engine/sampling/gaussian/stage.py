@@ -14,14 +14,13 @@ from skmixed._engine.priors import PriorTable
 from skmixed._engine.sampling.workspace import private_zeros
 from skmixed._models.mixed.engine.likelihood.linear import RESIDUAL_FLOOR
 from skmixed._models.mixed.engine.likelihood.mode import CoefPrior
-from skmixed._models.mixed.engine.sampling import adaptation
+from skmixed._models.mixed.engine.sampling import adaptation, peaks
 from skmixed._models.mixed.engine.sampling.coordinates import dimension
 from skmixed._models.mixed.engine.sampling.gaussian import kernel
 from skmixed._models.mixed.engine.sampling.gaussian.likelihood import Work
 from skmixed._models.mixed.engine.sampling.gaussian.noise import NoiseLayout
 from skmixed._models.mixed.engine.sampling.gaussian.products import tabulate
 from skmixed._models.mixed.engine.sampling.gaussian.slopes import differenced
-from skmixed._models.mixed.engine.sampling.peaks import Surface
 from skmixed._models.mixed.engine.sampling.record import SUM_ONLY, Record
 from skmixed._models.mixed.engine.sampling.scaled.scales_kernel import Law
 from skmixed._models.mixed.engine.sampling.stage import Cursor, Stage, fewest_walks
@@ -163,9 +162,9 @@ class GaussianStage(Stage):
         others = np.zeros((len(self.space.to_data) - self.layout.identity, 1))
         return [*self.solver.by_factor(self._mean_vector(x)), others]
 
-    def _surface(self, phi: Floats) -> Surface:
+    def _surface(self, phi: Floats) -> peaks.Surface:
         log_densities = partial(self._log_posteriors, self._scout)
-        return Surface(self.space, self.phi, log_densities, self._mean_effects, self._slopes)
+        return peaks.Surface(self.space, self.phi, log_densities, self._mean_effects, self._slopes)
 
     def find_peak(self, offset: Floats, coef: Floats, phi: Floats) -> tuple[Floats, Floats]:
         """Centre the moves on the posterior's peak; return a vector (b, beta) near it."""
@@ -173,6 +172,13 @@ class GaussianStage(Stage):
         self._climb(self._surface(phi), self.fit.centre)
         self._peak = self._mean_vector(self.fit.centre)
         return self._peak, self.phi
+
+    def search(self, phi: Floats, conflict: peaks.Conflict) -> bool:
+        """Look for other peaks. A border between two that are close would only stop the leaps."""
+        found = super().search(phi, conflict)
+        if self.is_leaping:
+            self.peaks = peaks.joined(self._surface(phi), self.peaks)
+        return found
 
     def add_chain(self, phi: Floats, rng: np.random.Generator) -> Cursor:
         """Start a chain near the peak."""
