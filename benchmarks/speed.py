@@ -14,7 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -88,6 +88,17 @@ def repeat(call, seconds=2.0, least=3):
     return runs
 
 
+def in_turns(compare, rounds, seconds=60.0):
+    """Return the round with the median ratio, which is the first thing that `compare` returns.
+
+    A shared machine's speed drifts, so both sides are timed again in each round.
+    """
+    began, found = time.perf_counter(), [compare()]
+    while len(found) < rounds and time.perf_counter() - began < seconds:
+        found += [compare(), compare()]
+    return sorted(found, key=lambda each: each[0])[len(found) // 2]
+
+
 def fit_likelihood(workload):
     model = MixedRegressor(workload.formula, family=workload.family, reml=False)
     runs = repeat(lambda _: model.fit(workload.data), least=4)[1:]
@@ -114,6 +125,29 @@ def fit_sampler(workload, least=3):
     return sorted(runs, key=lambda run: run[1]["ess_bulk"].min() / run[0])[len(runs) // 2]
 
 
+def compare_samplers(workload, peers):
+    seconds, table = fit_sampler(workload)
+    results = {peer: run_peer(peer, workload) for peer in peers}
+    best = max(result["ess"] / result["seconds"] for result in results.values())
+    return table["ess_bulk"].min() / seconds / best, seconds, table, results
+
+
+def compare_maxima(workload, peer):
+    (seconds, model), result = fit_likelihood(workload), run_peer(peer, workload)
+    return result["seconds"] / seconds, seconds, model, result
+
+
+def compare_sizes(fit, workloads):
+    small, large = (fit(workload)[0] for workload in workloads)
+    return large / small, small, large
+
+
+def compare_with_imports(code, **environment):
+    imports = run_script("import sklearn, formulaic, numba")[0]
+    seconds = run_script(code, **environment)[0]
+    return seconds / imports, seconds, imports
+
+
 def sampling(only):
     header(
         "workload", "skmixed: s / ESS", "Bambi: s / ESS", "JAGS: s / ESS", "times the best", "aim"
@@ -121,8 +155,8 @@ def sampling(only):
     ratios = {}
     for name in only or SAMPLING:
         (aim, peers), workload = SAMPLING[name], load(name)
-        seconds, table = fit_sampler(workload)
-        results = {peer: run_peer(peer, workload) for peer in peers}
+        compare = partial(compare_samplers, workload, peers)
+        ratios[name], seconds, table, results = in_turns(compare, 3, 25.0)
         # The priors differ, so agreement is to a posterior sd. Bambi fits no correlations, which
         # makes its sds of correlated effects other quantities.
         correlated = tuple(label[label.index("|") :] for label in table.index if "cor(" in label)
@@ -133,7 +167,6 @@ def sampling(only):
             if not theirs or ((ours["estimate"] - list(theirs.values())).abs() > ours["se"]).any():
                 raise RuntimeError(f"{peer} disagrees on {name}: {theirs}, against\n{ours}")
         ess = table["ess_bulk"].min()
-        ratios[name] = ess / seconds / max(r["ess"] / r["seconds"] for r in results.values())
         cells = {peer: f"{r['seconds']:.3g} / {r['ess']:.0f}" for peer, r in results.items()}
         row(
             name,
@@ -152,8 +185,10 @@ def likelihood(only):
     ratios = {}
     for name in only or LIKELIHOOD:
         (aim, against), workload = LIKELIHOOD[name], load(name)
-        seconds, model = fit_likelihood(workload)
-        results = {peer: run_peer(peer, workload) for peer in ("lme4", "glmm")}
+        _, seconds, model, own = in_turns(partial(compare_maxima, workload, against), 7, 20.0)
+        results = {
+            peer: own if peer == against else run_peer(peer, workload) for peer in ("lme4", "glmm")
+        }
         for peer, result in results.items():
             if not -0.01 < model.loglik_ - result["loglik"] < 0.05:
                 raise RuntimeError(f"{peer} disagrees on {name}: {result}, against {model.loglik_}")
@@ -185,7 +220,7 @@ def growth(only):
         ("likelihood", fit_likelihood, "MixedRegressor(w.formula, reml=False)"),
         ("sampling", fit_sampler, "BayesianMixedRegressor(w.formula, n_jobs=2)"),
     ):
-        small, large = (fit(workload)[0] for workload in workloads)
+        _, small, large = in_turns(partial(compare_sizes, fit, workloads), 3)
         code = "from skmixed import *\nfrom benchmarks.workloads import load\nw = load('long1m')\n"
         row(
             label,
@@ -210,20 +245,14 @@ def growth(only):
 
 
 def startup(only):
-    header("script", "first run: s", "later runs: s", "compiling: units", "later runs: units")
-
-    def typical(code, **environment):
-        return statistics.median(run_script(code, **environment)[0] for _ in range(3))
-
-    imports = typical("import sklearn, formulaic, numba")
-    row("import scikit-learn, formulaic and numba", "", f"{imports:.2f}", "", 1)
+    header("script", "first run: s", "later runs: s", "unit: s", "compiling: units", "later: units")
     for label, call in FIRST_FITS.items():
         code = f"from skmixed import *\nfrom skmixed.datasets import *\n{call}"
         with tempfile.TemporaryDirectory() as cache_folder:
-            first = run_script(code, NUMBA_CACHE_DIR=cache_folder)[0]
-            later = typical(code, NUMBA_CACHE_DIR=cache_folder)
-        units = (f"{each / imports:.1f}" for each in (first - later, later))
-        row(label, f"{first:.1f}", f"{later:.2f}", *units)
+            compare = partial(compare_with_imports, code, NUMBA_CACHE_DIR=cache_folder)
+            first, (_, later, unit) = compare()[1], in_turns(compare, 3)
+        units = (f"{each / unit:.1f}" for each in (first - later, later))
+        row(label, f"{first:.1f}", f"{later:.2f}", f"{unit:.2f}", *units)
 
 
 def draw(panels, path):

@@ -22,7 +22,8 @@ from skmixed._engine.jit import intrinsic, kernel
 #: Columns that are solved together.
 LANES = 8
 # Rows are fetched this many entries early: large vectors outgrow the cache, and are read at random.
-_AHEAD = 24
+# Main memory takes about as long as this many entries do.
+_AHEAD = 128
 
 
 class Links(NamedTuple):
@@ -60,7 +61,7 @@ def _add_lanes(_: Any, value: Any, x: Any, j: Any, out: Any, i: Any, soon: Any, 
         address = builder.bitcast(row(5), ir.IntType(8).as_pointer())
         kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
         fetch = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
-        builder.call(fetch, [address, word(0), word(3), word(1)])
+        builder.call(fetch, [address, word(0), word(2), word(1)])
         first = builder.insert_element(vector(ir.Undefined), args[0], word(0))
         scale = builder.shuffle_vector(first, first, ir.VectorType(word, LANES)([0] * LANES))
         term = builder.fmul(scale, builder.load(row(1), align=8))
