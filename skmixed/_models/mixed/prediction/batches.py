@@ -129,7 +129,8 @@ class _Variances:
         """Return the products of pairs of some rows' terms."""
         found = [self.blank[at]]
         for Z, basis, a, b in self.parts:
-            columns = np.dot(basis.T, Z[at].T)
+            # BLAS would wake its threads for so thin a product, and take many times as long.
+            columns = np.einsum("ka,nk->an", basis, Z[at])
             found.append((columns[a] * columns[b]).T)
         return np.hstack(found)
 
